@@ -1,3 +1,10 @@
 """Differentiable particle filters for state-space models in Stan."""
 
-__all__: list[str] = []
+from pystanpf.model import Model, compile_model
+from pystanpf.toolchain import get_include
+
+__all__ = [
+    "Model",
+    "compile_model",
+    "get_include",
+]

@@ -1,0 +1,121 @@
+# The bundled toolchain's build. pystanpf/toolchain/bundled.py runs it in three stages, and caches
+# what each one makes:
+#
+#   header   Stan Math, precompiled                                  once for a compiler and flags
+#   hosts    stan/host/, as static libraries                         likewise
+#   model    the units in UNITS, then the executable and the library once for a program
+#
+# Each stage runs on a copy of this file and of the sources that it needs.
+cmake_minimum_required(VERSION 3.24)
+project(pystanpf LANGUAGES CXX)
+
+set(STAGE "" CACHE STRING "header, hosts or model")
+set(STAN_ROOT "" CACHE PATH "Holds Stan's include/ and lib/")
+set(HEADER_DIR "" CACHE PATH "What the header stage made")
+set(HOSTS_DIR "" CACHE PATH "What the hosts stage made")
+set(BRIDGESTAN_VERSION "" CACHE STRING "major;minor;patch of the bridgestan package")
+set(MODEL_NAME "" CACHE STRING "Names the executable and the library")
+set(UNITS "" CACHE STRING "In link order: a name, to compile <name>.cpp, or a prebuilt archive")
+
+# CMAKE_CXX_FLAGS holds what every unit must agree on: the standard, the CPU and the visibility.
+set(CMAKE_ARCHIVE_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/out")
+set(CMAKE_LIBRARY_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/out")
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY "${CMAKE_BINARY_DIR}/out")
+include_directories("${CMAKE_SOURCE_DIR}/stan")
+include_directories(SYSTEM "${STAN_ROOT}/include")
+add_compile_options(-Wall -Wextra -ffunction-sections -fdata-sections)
+add_compile_definitions(_REENTRANT BOOST_DISABLE_ASSERTS STAN_THREADS PYSTANPF_PREBUILT)
+
+# Stan Math's templates take twice as long at -O3 and gain little: the filter's loops are elsewhere.
+set(stan_optimization -O2)
+
+function(use_stan_math target)
+  if(CMAKE_CXX_COMPILER_ID MATCHES "Clang")
+    set(load "SHELL:-include-pch \"${HEADER_DIR}/model_header.hpp.gch\"")
+  else()
+    set(load -Winvalid-pch "SHELL:-include \"${HEADER_DIR}/model_header.hpp\"")
+  endif()
+  target_compile_options(${target} PRIVATE ${stan_optimization} ${load})
+endfunction()
+
+if(STAGE STREQUAL "header")
+  # Compiled where it is installed, because clang checks that the source has not moved.
+  set(source "${STAN_ROOT}/include/stan/model/model_header.hpp")
+  add_library(header OBJECT "${source}")
+  set_source_files_properties("${source}" PROPERTIES LANGUAGE CXX)
+  target_compile_options(header PRIVATE ${stan_optimization})
+  set(CMAKE_CXX_COMPILE_OPTIONS_EXPLICIT_LANGUAGE -x c++-header)
+  if(CMAKE_CXX_COMPILER_ID MATCHES "Clang")
+    target_compile_options(header PRIVATE -fpch-instantiate-templates)
+  endif()
+  file(WRITE "${CMAKE_BINARY_DIR}/out/model_header.hpp" "#include <stan/model/model_header.hpp>\n")
+  add_custom_target(
+    precompiled ALL
+    COMMAND "${CMAKE_COMMAND}" -E rename "$<TARGET_OBJECTS:header>" out/model_header.hpp.gch
+    VERBATIM)
+  add_dependencies(precompiled header)
+
+elseif(STAGE STREQUAL "hosts")
+  list(GET BRIDGESTAN_VERSION 0 major)
+  list(GET BRIDGESTAN_VERSION 1 minor)
+  list(GET BRIDGESTAN_VERSION 2 patch)
+  add_library(common STATIC stan/host/model.cpp)
+  add_library(arguments STATIC stan/host/arguments.cpp stan/host/defaults.cpp)
+  add_library(
+    command STATIC stan/host/pathfinder.cpp stan/host/sample.cpp stan/host/optimize.cpp
+                   stan/host/evaluate.cpp stan/host/run.cpp stan/host/main.cpp)
+  add_library(bridge STATIC stan/host/bridge.cpp)
+  target_compile_options(arguments PRIVATE -O1)
+  target_compile_definitions(
+    bridge PRIVATE PYSTANPF_BRIDGESTAN_MAJOR=${major} PYSTANPF_BRIDGESTAN_MINOR=${minor}
+                   PYSTANPF_BRIDGESTAN_PATCH=${patch})
+  foreach(target common command bridge)
+    use_stan_math(${target})
+  endforeach()
+
+elseif(STAGE STREQUAL "model")
+  foreach(unit IN LISTS UNITS)
+    if(unit STREQUAL "model")
+      add_library(model STATIC model.cpp)
+      # As a system header, so that only warnings in our own code show.
+      target_include_directories(model SYSTEM PRIVATE "${CMAKE_SOURCE_DIR}/stanc")
+      use_stan_math(model)
+    elseif(NOT IS_ABSOLUTE "${unit}")
+      add_library(${unit} STATIC ${unit}.cpp)
+      target_compile_options(${unit} PRIVATE -O3)
+    endif()
+  endforeach()
+
+  file(WRITE "${CMAKE_BINARY_DIR}/empty.cpp" "")
+  add_executable(executable "${CMAKE_BINARY_DIR}/empty.cpp")
+  add_library(library MODULE "${CMAKE_BINARY_DIR}/empty.cpp")
+  set_target_properties(executable library PROPERTIES OUTPUT_NAME "${MODEL_NAME}" PREFIX "")
+  set_target_properties(library PROPERTIES SUFFIX ".so")
+
+  set(stan_libraries "${HOSTS_DIR}/libcommon.a")
+  foreach(name cvodes idas kinsol nvecserial)
+    list(APPEND stan_libraries "${STAN_ROOT}/lib/libsundials_${name}.a")
+  endforeach()
+  list(APPEND stan_libraries "${STAN_ROOT}/lib/libtbb${CMAKE_SHARED_LIBRARY_SUFFIX}")
+  target_link_libraries(
+    executable PRIVATE "$<LINK_LIBRARY:WHOLE_ARCHIVE,${UNITS};${HOSTS_DIR}/libcommand.a>"
+                       "${HOSTS_DIR}/libarguments.a" ${stan_libraries})
+  target_link_libraries(
+    library PRIVATE "$<LINK_LIBRARY:WHOLE_ARCHIVE,${UNITS};${HOSTS_DIR}/libbridge.a>"
+                    ${stan_libraries})
+
+  # The library exports C functions alone. The dynamic linker would otherwise merge the standard
+  # library's templates, and their static variables, across all the models in a process.
+  if(APPLE)
+    target_link_options(executable PRIVATE LINKER:-dead_strip)
+    target_link_options(library PRIVATE LINKER:-dead_strip "LINKER:-exported_symbol,_bs_*"
+                        "LINKER:-exported_symbol,_pystanpf_*")
+  else()
+    file(WRITE "${CMAKE_BINARY_DIR}/exports.map" "{ global: bs_*; pystanpf_*; local: *; };\n")
+    target_link_options(executable PRIVATE LINKER:--gc-sections)
+    target_link_options(library PRIVATE LINKER:--gc-sections LINKER:--version-script=exports.map)
+  endif()
+
+else()
+  message(FATAL_ERROR "pystanpf.compile_model() runs this file; STAGE is '${STAGE}'")
+endif()

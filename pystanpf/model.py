@@ -1,0 +1,219 @@
+"""`compile_model`, and the model that it returns."""
+
+import contextlib
+import functools
+import inspect
+import json
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import bridgestan
+from cmdstanpy import CmdStanModel
+
+from pystanpf.data import Data, prepare_data
+from pystanpf.toolchain.bundled import Bundled, stan_root
+from pystanpf.toolchain.cxx import find_compiler
+from pystanpf.toolchain.program import Program, run_stanc, source_info
+
+KERNELS = ("auto", "compiled", "autodiff")
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The C++ of one program."""
+
+    kernel: str
+    header: str
+    source: str
+    model: str
+
+
+def generate_sources(program: Program, stanc: Path, kernel: str) -> Sources:
+    """Run stanc and the kernel compiler on ``program``, and pass on their warnings."""
+    if kernel not in KERNELS:
+        raise ValueError(f"kernel must be one of {KERNELS}, not {kernel!r}.")
+    uses_filter = program.mentions("particle_")
+    output = run_stanc(stanc, program, allow_undefined=uses_filter)
+    if output.warnings:
+        logging.getLogger("pystanpf").warning("%s", output.warnings)
+    if not uses_filter:
+        return Sources("autodiff", "", "", output.cpp)
+
+    from pystanpf.compiler import translate
+
+    translation = translate(output.mir, kernel=kernel)
+    for message in translation.warnings:
+        warnings.warn(message, stacklevel=4)
+    return Sources(translation.kernel, translation.header, translation.source, output.cpp)
+
+
+@dataclass(frozen=True)
+class _Options:
+    """`compile_model`'s arguments as given, so that another machine resolves them afresh."""
+
+    kernel: str
+    cxx: str | None
+    cxx_flags: str | Sequence[str] | None
+    progress: bool
+
+
+class _ThreadSetting:
+    """Puts STAN_NUM_THREADS back when the last concurrent run ends.
+
+    cmdstanpy leaves its own value in the environment, where BridgeStan would find it.
+    """
+
+    _lock = threading.Lock()
+    _runs = 0
+    _saved: str | None = None
+
+    @classmethod
+    @contextlib.contextmanager
+    def preserved(cls) -> Iterator[None]:
+        with cls._lock:
+            if cls._runs == 0:
+                cls._saved = os.environ.get("STAN_NUM_THREADS")
+            cls._runs += 1
+        try:
+            yield
+        finally:
+            with cls._lock:
+                cls._runs -= 1
+                if cls._runs == 0 and cls._saved is None:
+                    os.environ.pop("STAN_NUM_THREADS", None)
+                elif cls._runs == 0 and cls._saved is not None:
+                    os.environ["STAN_NUM_THREADS"] = cls._saved
+
+
+def _needs_process_per_chain(arguments: dict[str, Any]) -> bool:
+    """With all chains in one process, cmdstanpy passes on only the first chain's seed and step
+    size, and under ``fixed_param`` not even the number of chains."""
+    per_chain = (isinstance(arguments.get(name), list) for name in ("seed", "step_size"))
+    return bool(arguments.get("fixed_param")) or any(per_chain)
+
+
+def _preparing_data(method: _Method) -> _Method:
+    """Return a method of `CmdStanModel` whose ``data`` first goes through `prepare_data`."""
+    position = list(inspect.signature(method).parameters).index("data")
+
+    @functools.wraps(method)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if len(args) > position:
+            args = (*args[:position], prepare_data(args[position]), *args[position + 1 :])
+        elif "data" in kwargs:
+            kwargs["data"] = prepare_data(kwargs["data"])
+        if method.__name__ == "sample" and _needs_process_per_chain(kwargs):
+            kwargs.setdefault("force_one_process_per_chain", True)
+        with _ThreadSetting.preserved():
+            return method(*args, **kwargs)
+
+    return cast(_Method, wrapper)
+
+
+class Model(CmdStanModel):
+    """A `cmdstanpy.CmdStanModel` that can call the particle filter. See `compile_model`.
+
+    It pickles by value, as its program and options: unpickling loads it from that machine's
+    cache, or builds it there.
+    """
+
+    def __init__(self, program: Program, options: _Options) -> None:
+        self._program, self._options = program, options
+        self._stanc = stan_root() / "stanc"
+        sources = generate_sources(program, self._stanc, options.kernel)
+        self._kernel = sources.kernel
+        toolchain = Bundled(find_compiler(options.cxx, options.cxx_flags), options.progress)
+        executable, self._library = toolchain.build(
+            program.identifier, header=sources.header, model=sources.model, kernel=sources.source
+        )
+        super().__init__(exe_file=str(executable))
+        self._stan_file = str(program.path)
+        self._name = program.path.stem.replace(",", "_")  # cmdstanpy joins file names with commas
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._program, self._options)
+
+    def __repr__(self) -> str:
+        return f"<pystanpf model {self._stan_file!r}, {self.kernel} kernel>"
+
+    @property
+    def kernel(self) -> str:
+        """The kernel in use: ``"compiled"`` or ``"autodiff"``."""
+        return self._kernel
+
+    @property
+    def library(self) -> Path:
+        """The shared library that `bridgestan.StanModel` loads."""
+        return self._library
+
+    def bridgestan(
+        self, data: Data = None, *, seed: int = 1234, capture_stan_prints: bool = True
+    ) -> bridgestan.StanModel:
+        """Return the program with ``data`` as a `bridgestan.StanModel`.
+
+        ``seed`` feeds the random draws in ``transformed data``, not the filter's.
+        """
+        return bridgestan.StanModel(
+            self.library,
+            json.dumps(prepare_data(data)),
+            seed=seed,
+            capture_stan_prints=capture_stan_prints,
+            warn=False,  # about loading a library twice, but one in the cache never changes
+        )
+
+    def code(self) -> str:
+        """Return the program's text as it was built."""
+        return self._program.text
+
+    def src_info(self) -> dict[str, Any]:
+        """Return stanc's description of the program's inputs, parameters and outputs."""
+        return source_info(self._stanc, self._program)
+
+    sample = _preparing_data(CmdStanModel.sample)
+    optimize = _preparing_data(CmdStanModel.optimize)
+    pathfinder = _preparing_data(CmdStanModel.pathfinder)
+    laplace_sample = _preparing_data(CmdStanModel.laplace_sample)
+    variational = _preparing_data(CmdStanModel.variational)
+    generate_quantities = _preparing_data(CmdStanModel.generate_quantities)
+    log_prob = _preparing_data(CmdStanModel.log_prob)
+    diagnose = _preparing_data(CmdStanModel.diagnose)
+
+
+def compile_model(
+    stan_file: str | os.PathLike[str],
+    *,
+    kernel: str = "auto",
+    include_paths: Iterable[str | os.PathLike[str]] = (),
+    cxx: str | None = None,
+    cxx_flags: str | Sequence[str] | None = None,
+    progress: bool = True,
+) -> Model:
+    """Build a Stan program, or load it from the cache if nothing in it has changed.
+
+    Args:
+        stan_file: The program. It need not use the filter.
+        kernel: ``"compiled"`` turns the model's functions into SIMD C++, and fails on Stan code
+            that it does not cover. ``"autodiff"`` runs any Stan code, more slowly. ``"auto"``
+            tries the first, and falls back to the second with a warning.
+        include_paths: Where ``#include`` looks, after the program's own folder.
+        cxx: The C++ compiler. The default is CXX, or else the first on the PATH.
+        cxx_flags: Flags in place of ``-march=native``, such as ``"-march=x86-64-v3"`` for AVX2.
+            The default is PYSTANPF_CXX_FLAGS, if that is set.
+        progress: Whether a build shows its progress on stderr.
+
+    Raises:
+        ValueError: The program is not valid Stan, or declares the filter's functions wrongly.
+        RuntimeError: A tool is missing, or the C++ build failed.
+    """
+    if isinstance(include_paths, str | os.PathLike):
+        include_paths = [include_paths]
+    program = Program.read(stan_file, include_paths)
+    return Model(program, _Options(kernel, cxx, cxx_flags, progress))

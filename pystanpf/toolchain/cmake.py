@@ -1,0 +1,96 @@
+"""Running CMakeLists.txt, with a progress bar and a short message if it fails."""
+
+import contextlib
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from tqdm.auto import tqdm
+
+from pystanpf.toolchain.cache import write_files
+from pystanpf.toolchain.cxx import Compiler
+from pystanpf.toolchain.errors import BuildError, build_failure
+
+_STEP = re.compile(r"^\[(\d+)/(\d+)\] ", re.MULTILINE)
+# CMake would add these to the build, unseen by the cache's keys.
+_IGNORED_ENVIRONMENT = re.compile(r"CXX|CXXFLAGS|CPPFLAGS|LDFLAGS|CMAKE_.*|NINJA_.*")
+
+
+def run_cmake(
+    scratch: Path,
+    files: Mapping[str, str],
+    compiler: Compiler,
+    variables: Mapping[str, object],
+    *,
+    what: str,
+    progress: bool,
+) -> Path:
+    """Write ``files`` into ``scratch``, build them, and return the folder of products."""
+    write_files(scratch, files)
+    build, log = scratch / "build", scratch / "build.log"
+    cmake, ninja = _tools()
+    settings = {
+        "CMAKE_MAKE_PROGRAM": ninja,
+        "CMAKE_CXX_COMPILER": ";".join(compiler.command),
+        "CMAKE_CXX_FLAGS": shlex.join(compiler.flags),
+        **variables,
+    }
+    configure = [cmake, "-G", "Ninja", "--no-warn-unused-cli", "-S", str(scratch), "-B", str(build)]
+    configure += [f"-D{name}={value}" for name, value in settings.items()]
+
+    bar_format = "{desc}: {n}/{total_fmt} |{bar:20}| {elapsed}"
+    with tqdm(desc=f"Building {what}", bar_format=bar_format, disable=not progress) as bar:
+        for command in (configure, [ninja, "-C", str(build), "-j", str(_jobs())]):
+            if _run(command, log, bar) != 0:
+                output = log.read_text(errors="replace").replace(f"{scratch}{os.sep}", "")
+                raise build_failure(what, output, scratch.with_suffix(".log"))
+    log.rename(build / "out" / log.name)
+    return build / "out"
+
+
+def _run(command: list[str], log: Path, bar: tqdm) -> int:
+    environment = {k: v for k, v in os.environ.items() if not _IGNORED_ENVIRONMENT.fullmatch(k)}
+    # A terminal or a notebook shows the clock running; a log file gets one update a step.
+    live = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    with log.open("ab") as output:
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment
+        )
+    try:
+        while process.returncode is None:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(timeout=0.5)
+            steps = _STEP.findall(log.read_text(errors="replace"))
+            stepped = bool(steps) and int(steps[-1][0]) != bar.n
+            if stepped:
+                bar.n, bar.total = map(int, steps[-1])
+            if stepped or live:
+                bar.refresh()
+    finally:
+        process.terminate()  # after an interrupt; ninja then stops its compilers
+    return process.wait()
+
+
+def _tools() -> tuple[str, str]:
+    """Return cmake and ninja from their Python packages, which need not be on the PATH."""
+    import cmake
+    import ninja
+
+    found = (
+        shutil.which("cmake", path=cmake.CMAKE_BIN_DIR) or shutil.which("cmake"),
+        shutil.which("ninja", path=ninja.BIN_DIR) or shutil.which("ninja"),
+    )
+    if found[0] is None or found[1] is None:
+        raise BuildError("cmake or ninja is missing: `pip install --force-reinstall cmake ninja`.")
+    return found[0], found[1]
+
+
+def _jobs() -> int:
+    """One compiler a core, but at most four: each takes up to 2 GB for Stan Math."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 4)
