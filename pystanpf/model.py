@@ -17,27 +17,16 @@ import bridgestan
 from cmdstanpy import CmdStanModel
 
 from pystanpf.data import Data, prepare_data
-from pystanpf.toolchain.bundled import Bundled, stan_root
-from pystanpf.toolchain.cxx import find_compiler
-from pystanpf.toolchain.program import Program, run_stanc, source_info
+from pystanpf.toolchain.choice import Locations, build
+from pystanpf.toolchain.program import Job, Program, run_stanc, source_info
 
 KERNELS = ("auto", "compiled", "autodiff")
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-@dataclass(frozen=True)
-class Sources:
-    """The C++ of one program."""
-
-    kernel: str
-    header: str
-    source: str
-    model: str
-
-
-def generate_sources(program: Program, stanc: Path, kernel: str) -> Sources:
-    """Run stanc and the kernel compiler on ``program``, and pass on their warnings."""
+def translate_program(program: Program, stanc: Path, kernel: str) -> tuple[Job, str]:
+    """Return what to build and the kernel that it uses, and pass on the compilers' warnings."""
     if kernel not in KERNELS:
         raise ValueError(f"kernel must be one of {KERNELS}, not {kernel!r}.")
     uses_filter = program.mentions("particle_")
@@ -45,14 +34,14 @@ def generate_sources(program: Program, stanc: Path, kernel: str) -> Sources:
     if output.warnings:
         logging.getLogger("pystanpf").warning("%s", output.warnings)
     if not uses_filter:
-        return Sources("autodiff", "", "", output.cpp)
+        return Job(program), "autodiff"
 
     from pystanpf.compiler import translate
 
     translation = translate(output.mir, kernel=kernel)
     for message in translation.warnings:
         warnings.warn(message, stacklevel=4)
-    return Sources(translation.kernel, translation.header, translation.source, output.cpp)
+    return Job(program, translation.header, translation.source), translation.kernel
 
 
 @dataclass(frozen=True)
@@ -60,6 +49,7 @@ class _Options:
     """`compile_model`'s arguments as given, so that another machine resolves them afresh."""
 
     kernel: str
+    toolchain: str | None
     cxx: str | None
     cxx_flags: str | Sequence[str] | None
     progress: bool
@@ -127,12 +117,11 @@ class Model(CmdStanModel):
 
     def __init__(self, program: Program, options: _Options) -> None:
         self._program, self._options = program, options
-        self._stanc = stan_root() / "stanc"
-        sources = generate_sources(program, self._stanc, options.kernel)
-        self._kernel = sources.kernel
-        toolchain = Bundled(find_compiler(options.cxx, options.cxx_flags), options.progress)
-        executable, self._library = toolchain.build(
-            program.identifier, header=sources.header, model=sources.model, kernel=sources.source
+        where = Locations.find(options.toolchain)
+        self._stanc = where.stanc
+        job, self._kernel = translate_program(program, self._stanc, options.kernel)
+        executable, self._library = build(
+            job, where, cxx=options.cxx, cxx_flags=options.cxx_flags, progress=options.progress
         )
         super().__init__(exe_file=str(executable))
         self._stan_file = str(program.path)
@@ -151,8 +140,8 @@ class Model(CmdStanModel):
 
     @property
     def library(self) -> Path:
-        """The shared library that `bridgestan.StanModel` loads."""
-        return self._library
+        """The shared library that `bridgestan.StanModel` loads. It may be built on first use."""
+        return self._library()
 
     def bridgestan(
         self, data: Data = None, *, seed: int = 1234, capture_stan_prints: bool = True
@@ -191,6 +180,7 @@ def compile_model(
     stan_file: str | os.PathLike[str],
     *,
     kernel: str = "auto",
+    toolchain: str | None = None,
     include_paths: Iterable[str | os.PathLike[str]] = (),
     cxx: str | None = None,
     cxx_flags: str | Sequence[str] | None = None,
@@ -203,6 +193,9 @@ def compile_model(
         kernel: ``"compiled"`` turns the model's functions into SIMD C++, and fails on Stan code
             that it does not cover. ``"autodiff"`` runs any Stan code, more slowly. ``"auto"``
             tries the first, and falls back to the second with a warning.
+        toolchain: ``"auto"`` uses an installed CmdStan or BridgeStan where it finds one, and
+            otherwise the Stan that came with pystanpf. ``"bundled"`` always uses the latter, and
+            ``"installed"`` insists on CmdStan. The default is PYSTANPF_TOOLCHAIN, or ``"auto"``.
         include_paths: Where ``#include`` looks, after the program's own folder.
         cxx: The C++ compiler. The default is CXX, or else the first on the PATH.
         cxx_flags: Flags in place of ``-march=native``, such as ``"-march=x86-64-v3"`` for AVX2.
@@ -216,4 +209,4 @@ def compile_model(
     if isinstance(include_paths, str | os.PathLike):
         include_paths = [include_paths]
     program = Program.read(stan_file, include_paths)
-    return Model(program, _Options(kernel, cxx, cxx_flags, progress))
+    return Model(program, _Options(kernel, toolchain, cxx, cxx_flags, progress))

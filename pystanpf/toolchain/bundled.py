@@ -13,6 +13,12 @@ from pystanpf.toolchain.cmake import run_cmake
 from pystanpf.toolchain.cxx import Compiler
 from pystanpf.toolchain.errors import BuildError
 from pystanpf.toolchain.headers import ROOT, get_include, included_headers
+from pystanpf.toolchain.program import Job, run_stanc
+
+
+def is_available() -> bool:
+    """Whether the httpstan wheel is installed."""
+    return importlib.util.find_spec("httpstan") is not None
 
 
 def stan_root() -> Path:
@@ -38,11 +44,10 @@ class Bundled:
     compiler: Compiler
     progress: bool = True
 
-    def build(self, name: str, *, header: str, model: str, kernel: str) -> tuple[Path, Path]:
-        """Return the executable and the shared library of a model.
-
-        ``model`` is stanc's C++, ``header`` precedes it, and ``kernel`` is a unit of its own.
-        """
+    def build(self, job: Job) -> tuple[Path, Path]:
+        """Return the executable and the shared library of a model."""
+        name, header, kernel = job.program.identifier, job.header, job.kernel
+        model = run_stanc(stan_root() / "stanc", job.program, allow_undefined=bool(header)).cpp
         # In link order: where units share an inline function, the linker keeps the first.
         sources = {
             "kernel": kernel,

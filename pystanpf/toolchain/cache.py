@@ -11,9 +11,8 @@ import os
 import re
 import shutil
 import sys
-import tempfile
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import filelock
@@ -30,10 +29,14 @@ def cache_dir() -> Path:
     return Path(folder).expanduser().absolute()
 
 
+def digest(*inputs: object) -> str:
+    """Return a hash of ``inputs``, which are JSON's types or anything with a telling `str`."""
+    return hashlib.sha256(json.dumps(inputs, sort_keys=True, default=str).encode()).hexdigest()[:24]
+
+
 def entry_path(kind: str, *inputs: object) -> Path:
     """Return where the product of ``inputs`` belongs, whether or not it is there yet."""
-    digest = hashlib.sha256(json.dumps(inputs, sort_keys=True, default=str).encode())
-    return cache_dir() / kind / digest.hexdigest()[:24]
+    return cache_dir() / kind / digest(*inputs)
 
 
 def ensure(entry: Path, make: Callable[[Path], Path], *, progress: bool = False) -> Path:
@@ -43,35 +46,45 @@ def ensure(entry: Path, make: Callable[[Path], Path], *, progress: bool = False)
     """
     if entry.exists():
         return entry
+    with locked(entry, progress=progress):
+        if not entry.exists():
+            # A killed build's compilers may still be writing, so its folder is never reused.
+            for leftover in entry.parent.glob(f"{entry.name}.scratch-*"):
+                shutil.rmtree(leftover, ignore_errors=True)
+            scratch = _scratch_path(entry)
+            scratch.mkdir()
+            try:
+                make(scratch).rename(entry)
+            finally:
+                shutil.rmtree(scratch, ignore_errors=True)
+    return entry
+
+
+def _scratch_path(entry: Path) -> Path:
+    return entry.with_suffix(f".scratch-{uuid.uuid4().hex[:8]}")
+
+
+@contextlib.contextmanager
+def locked(entry: Path, *, progress: bool = False) -> Iterator[None]:
+    """Hold ``entry``'s lock against other threads and processes. It ends with its process."""
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
-        lock = _acquire(entry, progress)
+        lock = filelock.FileLock(entry.with_suffix(".lock"))
+        try:
+            lock.acquire(timeout=2)
+        except filelock.Timeout:
+            if progress:
+                print("pystanpf: waiting for another build to finish", file=sys.stderr)
+            lock.acquire()
     except OSError as error:
         raise BuildError(
             f"Cannot write to the build cache {cache_dir()} ({error.strerror}). "
             "Set the environment variable PYSTANPF_CACHE to a writable folder."
         ) from None
-    with contextlib.ExitStack() as stack:
-        stack.callback(lock.release)
-        if not entry.exists():
-            # A killed build's compilers may still be writing, so its folder is never reused.
-            for leftover in entry.parent.glob(f"{entry.name}.scratch-*"):
-                shutil.rmtree(leftover, ignore_errors=True)
-            scratch = Path(tempfile.mkdtemp(prefix=f"{entry.name}.scratch-", dir=entry.parent))
-            stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-            make(scratch).rename(entry)
-    return entry
-
-
-def _acquire(entry: Path, progress: bool) -> filelock.BaseFileLock:
-    lock = filelock.FileLock(entry.with_suffix(".lock"))
     try:
-        lock.acquire(timeout=2)
-    except filelock.Timeout:
-        if progress:
-            print("pystanpf: waiting for the same build in another process", file=sys.stderr)
-        lock.acquire()
-    return lock
+        yield
+    finally:
+        lock.release()
 
 
 def write_files(folder: Path, files: Mapping[str, str]) -> None:
@@ -96,16 +109,12 @@ def cache_size() -> int:
 def clear_cache() -> None:
     """Remove every entry, and nothing else that the folder may hold."""
     for kind in _KINDS:
-        for path in (cache_dir() / kind).glob("?" * 24 + "*"):
-            if not re.fullmatch(r"[0-9a-f]{24}(\..*)?", path.name) or path.suffix == ".lock":
+        for path in list((cache_dir() / kind).glob("*")):
+            if not re.fullmatch(r"[0-9a-f]{24}(\.(a|log|scratch-\w+))?", path.name):
                 continue
-            # The lock spares a build in progress, and the rename leaves no half of an entry.
-            entry = path.with_name(path.name[:24])
-            with (
-                filelock.FileLock(entry.with_suffix(".lock")),
-                contextlib.suppress(FileNotFoundError),
-            ):
-                if path.is_dir():
-                    shutil.rmtree(path.rename(entry.with_suffix(f".scratch-{uuid.uuid4().hex}")))
-                else:
-                    path.unlink()
+            if path.is_file():
+                path.unlink(missing_ok=True)
+                continue
+            # The lock waits for a build in progress, and the rename leaves no half of an entry.
+            with locked(path), contextlib.suppress(FileNotFoundError):
+                shutil.rmtree(path.rename(_scratch_path(path)))

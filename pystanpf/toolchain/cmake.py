@@ -6,7 +6,6 @@ import re
 import shlex
 import shutil
 import subprocess
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from tqdm.auto import tqdm
 from pystanpf.toolchain.cache import write_files
 from pystanpf.toolchain.cxx import Compiler
 from pystanpf.toolchain.errors import BuildError, build_failure
+from pystanpf.toolchain.progress import progress_bar
 
 _STEP = re.compile(r"^\[(\d+)/(\d+)\] ", re.MULTILINE)
 # CMake would add these to the build, unseen by the cache's keys.
@@ -43,8 +43,7 @@ def run_cmake(
     configure = [cmake, "-G", "Ninja", "--no-warn-unused-cli", "-S", str(scratch), "-B", str(build)]
     configure += [f"-D{name}={value}" for name, value in settings.items()]
 
-    bar_format = "{desc}: {n}/{total_fmt} |{bar:20}| {elapsed}"
-    with tqdm(desc=f"Building {what}", bar_format=bar_format, disable=not progress) as bar:
+    with progress_bar(what, progress) as bar:
         for command in (configure, [ninja, "-C", str(build), "-j", str(_jobs())]):
             if _run(command, log, bar) != 0:
                 output = log.read_text(errors="replace").replace(f"{scratch}{os.sep}", "")
@@ -55,8 +54,6 @@ def run_cmake(
 
 def _run(command: list[str], log: Path, bar: tqdm) -> int:
     environment = {k: v for k, v in os.environ.items() if not _IGNORED_ENVIRONMENT.fullmatch(k)}
-    # A terminal or a notebook shows the clock running; a log file gets one update a step.
-    live = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     with log.open("ab") as output:
         process = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment
@@ -66,10 +63,8 @@ def _run(command: list[str], log: Path, bar: tqdm) -> int:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(timeout=0.5)
             steps = _STEP.findall(log.read_text(errors="replace"))
-            stepped = bool(steps) and int(steps[-1][0]) != bar.n
-            if stepped:
+            if steps and int(steps[-1][0]) != bar.n:
                 bar.n, bar.total = map(int, steps[-1])
-            if stepped or live:
                 bar.refresh()
     finally:
         process.terminate()  # after an interrupt; ninja then stops its compilers

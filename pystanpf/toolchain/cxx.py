@@ -33,10 +33,15 @@ class Compiler:
     """A working C++17 compiler. ``[*command, *flags, "-O3", "x.cpp"]`` builds as a model does."""
 
     command: tuple[str, ...]
-    flags: tuple[str, ...]
+    cpu_flags: tuple[str, ...]
     version: str
     macros: str = field(repr=False)
     """What the compiler predefines under ``flags``, which tells apart what ``native`` means."""
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """The flags of every unit."""
+        return (*_BASE_FLAGS, *self.cpu_flags)
 
     @property
     def vector_instructions(self) -> str:
@@ -45,7 +50,7 @@ class Compiler:
         return next(names, "none")
 
 
-def cpu_flags(cxx_flags: str | Sequence[str] | None = None) -> tuple[str, ...]:
+def _cpu_flags(cxx_flags: str | Sequence[str] | None = None) -> tuple[str, ...]:
     """Return ``cxx_flags``, or else PYSTANPF_CXX_FLAGS, or else the flag for this very CPU."""
     if cxx_flags is None:
         x86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -74,11 +79,11 @@ def find_compiler(cxx: str | None = None, cxx_flags: str | Sequence[str] | None 
                 "No C++ compiler was found. Install one (Debian or Ubuntu: `apt install g++`; "
                 "macOS: `xcode-select --install`), or name yours in the environment variable CXX."
             )
-    return _probe((os.path.abspath(path), *options), (*_BASE_FLAGS, *cpu_flags(cxx_flags)))
+    return _probe((os.path.abspath(path), *options), _cpu_flags(cxx_flags))
 
 
 @functools.cache
-def _probe(command: tuple[str, ...], flags: tuple[str, ...]) -> Compiler:
+def _probe(command: tuple[str, ...], cpu_flags: tuple[str, ...]) -> Compiler:
     def output(*arguments: str) -> str:
         result = subprocess.run(
             [*command, *arguments], input="", capture_output=True, text=True, errors="replace"
@@ -91,5 +96,6 @@ def _probe(command: tuple[str, ...], flags: tuple[str, ...]) -> Compiler:
             )
         return result.stdout
 
-    macros = "\n".join(sorted(output(*flags, "-dM", "-E", "-x", "c++", "-").splitlines()))
-    return Compiler(command, flags, output("--version").splitlines()[0], macros)
+    macros = output(*_BASE_FLAGS, *cpu_flags, "-dM", "-E", "-x", "c++", "-").splitlines()
+    version = output("--version").splitlines()[0]
+    return Compiler(command, cpu_flags, version, "\n".join(sorted(macros)))

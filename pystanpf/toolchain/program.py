@@ -12,12 +12,13 @@ from typing import Any
 
 from pystanpf.toolchain.cache import write_files
 from pystanpf.toolchain.errors import BuildError, StanError
-from pystanpf.toolchain.headers import get_include
+from pystanpf.toolchain.headers import get_include, inline_headers
 
 # Comments and strings are matched only so that an #include inside them is passed over.
 _DIRECTIVE = re.compile(
     r'//[^\n]*|/\*.*?\*/|"[^"\n]*"|#include\s+(?:"([^"\n]*)"|<([^>\n]*)>|(\S+))', re.DOTALL
 )
+_PLAIN_NAME = re.compile(r"[A-Za-z0-9_-]+\.stan(functions)?")
 
 
 @dataclass(frozen=True)
@@ -71,16 +72,16 @@ class Program:
 
         Return the user's name for each file's plain name.
         """
+        main = f"{self.identifier}.stan"
         plain = {
-            name: f"{self.identifier}-{i}-{re.sub(r'[^A-Za-z0-9_.]', '_', Path(name).name)}"
+            name: name if _PLAIN_NAME.fullmatch(name) and name != main else f"include+{i}.stan"
             for i, name in enumerate(self.includes, start=1)
         }
 
         def rename(match: re.Match[str]) -> str:
             name = _included_name(match)
-            return f"#include {plain[name]}" + "\n" * match[0].count("\n") if name else match[0]
+            return f'#include "{plain[name]}"' + "\n" * match[0].count("\n") if name else match[0]
 
-        main = f"{self.identifier}.stan"
         files = {main: self.text} | {plain[name]: text for name, text in self.includes.items()}
         write_files(folder, {name: _DIRECTIVE.sub(rename, text) for name, text in files.items()})
         return {main: self.path.name} | {staged: name for name, staged in plain.items()}
@@ -88,6 +89,21 @@ class Program:
 
 def _included_name(match: re.Match[str]) -> str | None:
     return match[1] or match[2] or match[3]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a toolchain builds: a program, and the C++ that it needs from us, if any."""
+
+    program: Program
+    header: str = ""
+    """Precedes stanc's C++."""
+    kernel: str = ""
+    """The compiled kernel, which needs nothing from Stan."""
+
+    def user_header(self) -> str:
+        """Return all of that C++ as one header that includes none of ours."""
+        return inline_headers(f"{self.header}\n{self.kernel}") if self.header else ""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,5 @@
+"""``python -m pystanpf``."""
+
+from pystanpf.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,75 @@
+"""Which Stan builds a model's executable, and which its shared library."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bridgestan.compile import get_bridgestan_path
+
+from pystanpf.toolchain.bundled import Bundled, is_available, stan_root
+from pystanpf.toolchain.cxx import find_compiler
+from pystanpf.toolchain.errors import BuildError
+from pystanpf.toolchain.installed import BridgeStan, CmdStan
+from pystanpf.toolchain.program import Job
+
+TOOLCHAINS = ("auto", "bundled", "installed")
+
+
+@dataclass(frozen=True)
+class Locations:
+    """The installations to use. None stands for the bundled toolchain."""
+
+    cmdstan: Path | None
+    bridgestan: Path | None
+
+    @classmethod
+    def find(cls, toolchain: str | None = None) -> "Locations":
+        """Resolve ``toolchain``, or else PYSTANPF_TOOLCHAIN, or else ``"auto"``."""
+        name = toolchain or os.environ.get("PYSTANPF_TOOLCHAIN") or "auto"
+        if name not in TOOLCHAINS:
+            raise ValueError(f"toolchain must be one of {TOOLCHAINS}, not {name!r}.")
+        if name == "bundled":
+            return cls(None, None)
+        found = cls(CmdStan.locate(), BridgeStan.locate())
+        if name == "installed" and found.cmdstan is None:
+            major, minor = CmdStan.oldest()
+            raise BuildError(
+                f"toolchain='installed' needs CmdStan {major}.{minor} or later, and cmdstanpy "
+                "finds none. Run `python -m cmdstanpy.install_cmdstan`, or set CMDSTAN."
+            )
+        return found
+
+    @property
+    def stanc(self) -> Path:
+        """The stanc that goes with the executable."""
+        return CmdStan.stanc(self.cmdstan) if self.cmdstan else stan_root() / "stanc"
+
+
+def build(
+    job: Job,
+    where: Locations,
+    *,
+    cxx: str | None,
+    cxx_flags: str | Sequence[str] | None,
+    progress: bool,
+) -> tuple[Path, Callable[[], Path]]:
+    """Return a model's executable, and a function that returns its shared library.
+
+    The library waits for that call when it takes a build of its own.
+    """
+    compiler = find_compiler(cxx, cxx_flags)
+    bundled = functools.cache(lambda: Bundled(compiler, progress).build(job))
+
+    @functools.cache
+    def library() -> Path:
+        if where.bridgestan is None and is_available():
+            return bundled()[1]
+        # With neither at hand, the bridgestan package downloads its sources.
+        root = where.bridgestan or Path(get_bridgestan_path())
+        return BridgeStan(root, compiler, cxx is not None, progress).library(job)
+
+    if where.cmdstan is None:
+        return bundled()[0], library
+    return CmdStan(where.cmdstan, compiler, cxx is not None, progress).executable(job), library
