@@ -26,7 +26,7 @@ include_directories(SYSTEM "${STAN_ROOT}/include")
 add_compile_options(-Wall -Wextra -ffunction-sections -fdata-sections)
 add_compile_definitions(_REENTRANT BOOST_DISABLE_ASSERTS STAN_THREADS PYSTANPF_PREBUILT)
 
-# Stan Math's templates take twice as long at -O3 and gain little: the filter's loops are elsewhere.
+# For the units that hold Stan Math. The filter's loops are in the other units, at -O3.
 set(stan_optimization -O2)
 
 function(use_stan_math target)
@@ -34,6 +34,8 @@ function(use_stan_math target)
     set(load "SHELL:-include-pch \"${HEADER_DIR}/model_header.hpp.gch\"")
   else()
     set(load -Winvalid-pch "SHELL:-include \"${HEADER_DIR}/model_header.hpp\"")
+    # GCC 12 reports these inside its own AVX-512 intrinsics, wherever Eigen inlines them.
+    target_compile_options(${target} PRIVATE -Wno-uninitialized -Wno-maybe-uninitialized)
   endif()
   target_compile_options(${target} PRIVATE ${stan_optimization} ${load})
 endfunction()

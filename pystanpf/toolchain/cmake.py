@@ -40,7 +40,7 @@ def run_cmake(
         "CMAKE_CXX_FLAGS": shlex.join(compiler.flags),
         **variables,
     }
-    configure = [cmake, "-G", "Ninja", "--no-warn-unused-cli", "-S", str(scratch), "-B", str(build)]
+    configure = [cmake, "-G", "Ninja", "-S", str(scratch), "-B", str(build)]
     configure += [f"-D{name}={value}" for name, value in settings.items()]
 
     with progress_bar(what, progress) as bar:

@@ -3,7 +3,9 @@
 import re
 from pathlib import Path
 
-_CAUSE = re.compile(r"\berror\b[: ]|undefined reference|Undefined symbols|CMake Error|Killed")
+_CAUSE = re.compile(
+    r"\berror:|undefined reference|Undefined symbols|cannot find|No space left|CMake Error|Killed"
+)
 
 
 class StanError(ValueError):

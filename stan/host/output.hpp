@@ -13,6 +13,7 @@
 #include <sstream>
 #include <stan/callbacks/logger.hpp>
 #include <stan/callbacks/writer.hpp>
+#include <stdexcept>
 #include <string>
 #include <utility>
 #include <vector>
@@ -79,7 +80,7 @@ class CsvWriter final : public stan::callbacks::writer {
   std::string row_;
 };
 
-/** Prints whole lines to the console, from any thread, and remembers the last error. */
+/** Prints whole lines to the console, from any thread, and remembers the last errors. */
 class Console final : public stan::callbacks::logger {
  public:
   /** `chain` goes before each line of progress, which is how cmdstanpy tells chains apart. */
@@ -92,7 +93,8 @@ class Console final : public stan::callbacks::logger {
   void error(const std::string& line) override {
     print(std::cerr, line);
     const std::lock_guard lock(mutex_);
-    if (!line.empty()) last_error_ = line;
+    // Stan explains a failure over several lines, and ends a mere rejection with an empty one.
+    errors_ = line.empty() ? "" : errors_ + (errors_.empty() ? "" : "\n") + line;
   }
   void fatal(const std::string& line) override { error(line); }
   void info(const std::stringstream& line) override { info(line.str()); }
@@ -103,7 +105,7 @@ class Console final : public stan::callbacks::logger {
   /** Throws unless `code`, which a service returned, means success. */
   void check(int code) const {
     if (code == 0) return;
-    throw std::runtime_error(last_error_.empty() ? "Stan's algorithm failed" : last_error_);
+    throw std::runtime_error(errors_.empty() ? "Stan's algorithm failed" : errors_);
   }
 
  private:
@@ -114,7 +116,7 @@ class Console final : public stan::callbacks::logger {
 
   static inline std::mutex mutex_;
   std::string chain_;
-  std::string last_error_;
+  std::string errors_;
 };
 
 }  // namespace pystanpf::host

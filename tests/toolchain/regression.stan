@@ -24,7 +24,7 @@ transformed parameters {
 model {
   if (beta[1] > 1000) reject("beta is huge");
   profile("likelihood") {
-    target += reduce_sum(partial_sum, y, 1, beta[1] + beta[2] * x);
+    target += reduce_sum_static(partial_sum, y, 5, beta[1] + beta[2] * x);
   }
   scale ~ gamma(3, 2);
 }
