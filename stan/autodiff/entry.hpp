@@ -1,0 +1,196 @@
+// The three Stan functions: from Stan's types to a Problem, and from its results back.
+#ifndef PYSTANPF_AUTODIFF_ENTRY_HPP
+#define PYSTANPF_AUTODIFF_ENTRY_HPP
+
+#include <boost/random/uniform_int_distribution.hpp>
+#include <memory>
+#include <string>
+#include <tuple>
+#include <utility>
+#include <vector>
+
+#include "../filter/run.hpp"
+#include "kernel.hpp"
+
+// A generated header sets these.
+#ifndef PYSTANPF_COMPILED
+#define PYSTANPF_COMPILED false
+#endif
+#ifndef PYSTANPF_DISCRETE
+#define PYSTANPF_DISCRETE false
+#endif
+#ifndef PYSTANPF_ARGUMENT_NAMES
+#define PYSTANPF_ARGUMENT_NAMES
+#endif
+
+namespace pystanpf {
+
+std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments);
+
+inline std::string argument_name(std::size_t k) {
+  const std::vector<const char*> names{PYSTANPF_ARGUMENT_NAMES};
+  return k < names.size() ? names[k] : text("argument ", k + 3);
+}
+
+// One call. `Own` is the tuple of the user's own arguments, evaluated.
+template <class Functions, class Y, class Own>
+class Invocation {
+  using Values = decltype(values_of(std::declval<Own>()));
+  using Model = BoundModel<Functions, Y, Values>;
+
+ public:
+  using State = typename StateOf<Model, Values>::type;
+
+  template <class Pf>
+  Invocation(const char* caller, const Functions& functions, const Y& y, const Pf& pf, Own own,
+             std::ostream* messages)
+      : caller_(caller),
+        own_(std::move(own)),
+        values_(values_of(own_)),
+        model_{functions, y, values_, messages} {
+    static_assert(!HasVar<Y>::value && !HasVar<Pf>::value, "pystanpf: y and pf must be data");
+    for (Index k = 0; k < Index(pf.size()); ++k) pf_.push_back(pf[k]);
+    arguments_.push_back(flatten(y, false));
+    if constexpr (PYSTANPF_COMPILED) {
+      std::apply([&](const auto&... a) { (arguments_.push_back(flatten(a, true)), ...); }, own_);
+    }
+  }
+
+  // Returns run(problem), on a kernel that keeps no adjoints of its own.
+  template <class Run>
+  auto solve(Run run) {
+    AutodiffKernel<Model, State, void> plain(model_, nullptr, PYSTANPF_DISCRETE);
+    if constexpr (PYSTANPF_COMPILED) {
+      return run(problem(*make_compiled_kernel(arguments_), plain));
+    } else {
+      return run(problem(plain, plain));
+    }
+  }
+
+  auto loglik() {
+    if constexpr (!HasVar<Own>::value) {
+      return solve([](const Problem& p) { return run_loglik(p, false); });
+    } else if constexpr (PYSTANPF_COMPILED) {
+      const double value = solve([](const Problem& p) { return run_loglik(p, true); });
+      std::vector<double> gradient;
+      for (const Argument& argument : arguments_) {
+        for (const Pack& adjoint : argument.adjoints) gradient.push_back(sum_lanes(adjoint));
+      }
+      return attach(value, gradient);
+    } else {
+      const Own vars = detached(own_);
+      AutodiffKernel<Model, State, Own> kernel(model_, &vars, PYSTANPF_DISCRETE);
+      const double value = run_loglik(problem(kernel, kernel), true);
+      std::vector<double> gradient;
+      each_var(vars, [&](std::size_t, const var& v) { gradient.push_back(v.adj()); });
+      return attach(value, gradient);
+    }
+  }
+
+ private:
+  Problem problem(Kernel& kernel, Kernel& autodiff) const {
+    return {caller_, kernel, autodiff, arguments_[0], pf_, [this] { return describe_all(); }};
+  }
+
+  std::string describe_all() const {
+    std::string all;
+    std::size_t k = 0;
+    [[maybe_unused]] const auto add = [&](const auto& a) {
+      all += text(k ? ", " : "", argument_name(k), " = ", describe(a));
+      ++k;
+    };
+    std::apply([&](const auto&... a) { (add(a), ...); }, values_);
+    return all;
+  }
+
+  // Calls visit(the argument's number, var).
+  template <class Visit>
+  static void each_var(const Own& own, Visit visit) {
+    std::size_t k = 0;
+    const auto scalar = [&](const auto& v) {
+      if constexpr (stan::is_var<decltype(v)>::value) visit(k, v);
+    };
+    std::apply([&](const auto&... a) { ((each_scalar(a, scalar), ++k), ...); }, own);
+  }
+
+  var attach(double value, const std::vector<double>& gradient) const {
+    std::vector<var> operands;
+    each_var(own_, [&](std::size_t k, const var& v) {
+      const double slope = gradient[operands.size()];
+      if (!std::isfinite(slope) && std::isfinite(v.val())) {
+        throw std::domain_error(text(caller_, ": the gradient in ", argument_name(k), " is ", slope,
+                                     ". If the dynamics are chaotic, use gradient=\"score\".",
+                                     "\nArguments: ", describe_all()));
+      }
+      operands.push_back(v);
+    });
+    return stan::math::precomputed_gradients(value, operands, gradient);
+  }
+
+  const char* caller_;
+  Own own_;
+  Values values_;
+  Model model_;
+  std::vector<double> pf_;
+  std::vector<Argument> arguments_;
+};
+
+// stanc passes the user's own arguments, then a generator if it is an _rng, then a stream.
+template <class Functions, class Y, class Pf, class Rest, std::size_t... K>
+auto invoke(const char* caller, const Functions& functions, const Y& y, const Pf& pf,
+            const Rest& rest, std::index_sequence<K...>) {
+  auto own = std::make_tuple(map_vars(std::get<K>(rest), [](const var& v) { return v; })...);
+  return Invocation<Functions, Y, decltype(own)>(caller, functions, y, pf, std::move(own),
+                                                 std::get<std::tuple_size_v<Rest> - 1>(rest));
+}
+
+template <class Functions, class Y, class Pf, class... Rest>
+auto loglik(const Functions& functions, const Y& y, const Pf& pf, const Rest&... rest) {
+  return invoke("particle_loglik", functions, stan::math::eval(y), stan::math::eval(pf),
+                std::tie(rest...), std::make_index_sequence<sizeof...(Rest) - 1>())
+      .loglik();
+}
+
+template <class Functions, class Y, class Pf, class... Rest>
+auto states_rng(const Functions& functions, const Y& y, const Pf& pf, Rest&&... rest) {
+  const auto& series = stan::math::eval(y);
+  auto call = invoke("particle_states_rng", functions, series, stan::math::eval(pf),
+                     std::tie(rest...), std::make_index_sequence<sizeof...(Rest) - 2>());
+  auto& generator = std::get<sizeof...(Rest) - 2>(std::tie(rest...));
+  const std::uint64_t seed = boost::random::uniform_int_distribution<std::uint64_t>()(generator);
+  const auto path = call.solve([&](const Problem& p) { return run_smoother(p, seed); });
+  using State = typename decltype(call)::State;
+  std::vector<State> states;
+  for (Index t = 0, steps = series.size(); t < steps; ++t) {
+    const Index size = path.size() / steps;
+    states.push_back(make_state<State, double>(size, [&](Index d) { return path[t * size + d]; }));
+  }
+  return states;
+}
+
+template <class Functions, class Y, class Pf, class... Rest>
+auto filter(const Functions& functions, const Y& y, const Pf& pf, const Rest&... rest) {
+  static_assert(!HasVar<std::tuple<Rest...>>::value,
+                "pystanpf: particle_filter has no gradient; call it in generated quantities");
+  const auto& series = stan::math::eval(y);
+  auto call = invoke("particle_filter", functions, series, stan::math::eval(pf), std::tie(rest...),
+                     std::make_index_sequence<sizeof...(Rest) - 1>());
+  const FilterSummary s = call.solve(run_summary);
+  const Index steps = s.loglik.size();
+  const auto column = [&](const std::vector<double>& v) {
+    return Eigen::VectorXd(Eigen::Map<const Eigen::VectorXd>(v.data(), steps));
+  };
+  if constexpr (stan::is_stan_scalar<typename decltype(call)::State>::value) {
+    return std::make_tuple(column(s.loglik), column(s.ess), column(s.mean), column(s.sd));
+  } else {
+    const auto table = [&](const std::vector<double>& v) {
+      const Eigen::Map<const Eigen::MatrixXd> by_column(v.data(), s.state_size, steps);
+      return Eigen::MatrixXd(by_column.transpose());
+    };
+    return std::make_tuple(column(s.loglik), column(s.ess), table(s.mean), table(s.sd));
+  }
+}
+
+}  // namespace pystanpf
+
+#endif

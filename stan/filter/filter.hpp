@@ -1,0 +1,195 @@
+// The particle filter's step loop, forwards and in reverse.
+//
+// A step draws particles from a proposal, weighs them by the observation, and resamples if the
+// effective sample size is below the threshold. The log-weights that enter a step are normalised,
+// so the log-sum-exp of those that leave it is log p(y_t | y_1..y_{t-1}).
+#ifndef PYSTANPF_FILTER_FILTER_HPP
+#define PYSTANPF_FILTER_FILTER_HPP
+
+#include <memory>
+#include <utility>
+
+#include "failure.hpp"
+#include "gradient.hpp"
+#include "noise.hpp"
+#include "proposal.hpp"
+#include "run.hpp"
+#include "schemes.hpp"
+#include "series.hpp"
+#include "tape.hpp"
+#include "weights.hpp"
+
+namespace pystanpf {
+
+class Filter {
+ public:
+  // There is at least one step. `reversible` keeps what sweep_back needs.
+  Filter(const Problem& problem, const Settings& settings, const Shape& shape, bool reversible)
+      : problem_(problem),
+        series_(problem.y),
+        shape_(shape),
+        resample_below_(settings.ess_threshold < 1 ? settings.ess_threshold * shape.count
+                                                   : kInfinity),
+        proposals_(problem.kernel, settings.proposal, shape),
+        observe_(*problem.kernel.stage(Role::observe, false)),
+        resampler_(make_resampler(settings, shape)),
+        rule_(settings, shape),
+        tape_(shape, resampler_->memo_size(), series_.steps(), reversible,
+              problem.tape_budget ? problem.tape_budget : Tape::kBudget),
+        noise_(noise_spec(settings), true),
+        equal_(shape.lanes),
+        log_weight_(shape.lanes) {
+    fill(equal_.data(), shape.lanes, -kInfinity);
+    std::fill_n(equal_.data(), shape.count, -std::log(shape.count));
+  }
+
+  // Returns the log-likelihood. `summary` may be null.
+  double forward(FilterSummary* summary) {
+    double loglik = 0;
+    copy(equal_.data(), shape_.lanes, log_weight_.data());
+    for (int t = 1; t <= series_.steps(); ++t) {
+      tape_.save(t, log_weight_.data());
+      loglik += advance(t, summary);
+    }
+    return loglik;
+  }
+
+  // After forward, calls visit(t) for t = T down to 1, with that step's frame on the tape.
+  template <class Visit>
+  void sweep_back(Visit visit) {
+    for (int last = series_.steps(); last >= 1;) {
+      const int first = tape_.span_start(last);
+      if (last < series_.steps()) {
+        if (first == 1) copy(equal_.data(), shape_.lanes, log_weight_.data());
+        if (first > 1) tape_.restore(first, log_weight_.data());
+        for (int t = first; t <= last; ++t) advance(t, nullptr);
+      }
+      for (; last >= first; --last) visit(last);
+    }
+  }
+
+  // After forward, adds the gradient to the kernel's adjoints.
+  void reverse() {
+    Adjoints adj(shape_);
+    sweep_back([&](int t) { retreat(t, adj); });
+  }
+
+  Weighted weighted(int t) const { return weighted(t, tape_.frame(t)); }
+
+ private:
+  // Between steps, `previous` and `log_weight` hold the adjoints of what enters the later one.
+  struct Adjoints {
+    explicit Adjoints(const Shape& s)
+        : previous(s.cloud()),
+          state(s.cloud()),
+          log_weight(s.lanes),
+          old(s.lanes),
+          choice(s.lanes) {}
+    Array previous, state, log_weight, old, choice;
+  };
+
+  NoiseSpec noise_spec(const Settings& settings) const {
+    // The resampler's own points take the lattice's first dimensions.
+    const Index taken = settings.resampling == Resampling::moments ? shape_.size : 1;
+    return {combine(settings.seed, series_.fingerprint()), shape_.count, series_.steps(),
+            settings.noise == NoiseKind::lattice ? taken : 0};
+  }
+
+  Weighted weighted(int t, const Frame& frame) const {
+    return {frame.state, frame.weight, frame.scale, noise_.random(t), frame.memo};
+  }
+
+  double advance(int t, FilterSummary* summary) {
+    const Frame frame = tape_.frame(t);
+    const Index lanes = shape_.lanes;
+    double* const log_weight = log_weight_.data();
+    const Step step{t, lanes, shape_.size, noise_.at(t), frame.previous, frame.state, log_weight};
+    const bool observed = series_.observed(t);
+    try {
+      proposals_.at(t, observed).forward(step);
+      if (observed) observe_.forward(step);
+    } catch (const std::logic_error& error) {
+      throw std::invalid_argument(text("at t = ", t, ": ", error.what()));
+    }
+    const WeightSummary weights = exponentiate(log_weight, lanes, frame.weight);
+    if (!std::isfinite(weights.top)) fail(step, weights.top);
+    const double term = weights.log_total();
+    frame.scale = 1 / weights.total;
+    frame.resampled = t < series_.steps() && weights.ess() < resample_below_;
+    if (summary) record(t, term, weights.ess(), *summary);
+
+    if (frame.resampled) {
+      copy(equal_.data(), lanes, log_weight);
+      resampler_->forward(weighted(t, frame), tape_.frame(t + 1).previous, log_weight);
+    } else if (t < series_.steps()) {
+      copy(frame.state, shape_.cloud(), tape_.frame(t + 1).previous);
+      for (Index i = 0; i < lanes; i += kLanes) store(log_weight + i, load(log_weight + i) - term);
+    }
+    return term;
+  }
+
+  void retreat(int t, Adjoints& adj) {
+    const Frame frame = tape_.frame(t);
+    if (frame.resampled) {
+      fill(adj.state.data(), shape_.cloud(), 0);
+      fill(adj.old.data(), shape_.lanes, 0);
+      const double* choice = rule_.choice_adjoint(adj.log_weight.data(), adj.choice.data());
+      resampler_->reverse(weighted(t, frame), {adj.previous.data(), adj.log_weight.data(), choice,
+                                               adj.state.data(), adj.old.data()});
+      std::swap(adj.log_weight, adj.old);
+    } else {
+      std::swap(adj.state, adj.previous);
+    }
+    exponentiate_reverse(frame.weight, frame.scale, shape_.lanes, adj.log_weight.data());
+
+    fill(adj.previous.data(), shape_.cloud(), 0);
+    Step step{t, shape_.lanes, shape_.size, noise_.at(t), frame.previous, frame.state, nullptr};
+    step.previous_adj = adj.previous.data();
+    step.state_adj = adj.state.data();
+    step.log_weight_adj = adj.log_weight.data();
+    const bool observed = series_.observed(t);
+    if (observed) observe_.reverse(step);
+    rule_.reverse_draws(proposals_.at(t, observed), step);
+  }
+
+  void record(int t, double term, double ess, FilterSummary& summary) const {
+    const double* log_weight = log_weight_.data();
+    summary.state_size = shape_.size;
+    summary.loglik.push_back(term);
+    summary.ess.push_back(ess);
+    summary.dead.push_back(std::count(log_weight, log_weight + shape_.count, -kInfinity));
+    summary.mean.resize(t * shape_.size);
+    double* mean = summary.mean.data() + (t - 1) * shape_.size;
+    weighted_mean(shape_, weighted(t), mean);
+    for (Index d = 0; d < shape_.size; ++d) {
+      summary.sd.push_back(std::sqrt(weighted_covariance(shape_, weighted(t), mean, d, d)));
+    }
+  }
+
+  [[noreturn]] void fail(const Step& step, double top) const {
+    if (top > 0) reject_infinite_density(problem_, step.t);
+    Index witness = 0;  // A particle that entered the step alive.
+    if (step.t > 1 && !tape_.frame(step.t - 1).resampled) {
+      const double* weight = tape_.frame(step.t - 1).weight;
+      witness = std::max_element(weight, weight + shape_.count) - weight;
+    }
+    reject_collapse(problem_, step, witness);
+  }
+
+  const Problem& problem_;
+  const Series series_;
+  const Shape shape_;
+  const double resample_below_;
+  const Proposals proposals_;
+  Stage& observe_;
+  const std::unique_ptr<Resampler> resampler_;
+  const GradientRule rule_;
+  const Tape tape_;
+  Noise noise_;
+  const Array equal_;  // Equal log-weights, with dead padding.
+  const Array log_weight_;
+};
+
+}  // namespace pystanpf
+
+#endif

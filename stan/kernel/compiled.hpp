@@ -1,0 +1,111 @@
+// What a generated kernel is written in terms of. It needs no Stan.
+//
+// A value that all particles share is a double, an Index or a bool. One that differs between them
+// is a Pack (whole numbers too) or a Mask. Adjoints are always Packs.
+#ifndef PYSTANPF_KERNEL_COMPILED_HPP
+#define PYSTANPF_KERNEL_COMPILED_HPP
+
+#include <memory>
+#include <utility>
+#include <vector>
+
+#include "../draw/quantiles.hpp"
+#include "../filter/text.hpp"
+#include "../simd/special.hpp"
+#include "kernel.hpp"
+#include "memory.hpp"
+
+namespace pystanpf {
+
+// Generated code defines this. Argument 0 is y; the user's own follow.
+std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments);
+
+class CompiledStage : public Stage {
+ public:
+  explicit CompiledStage(std::vector<Argument>& arguments) : arguments_(arguments.data()) {}
+
+ protected:
+  Argument* const arguments_;
+  // What a loop or a branch keeps for its reverse.
+  Stack<Pack> packs_;
+  Stack<Mask> masks_;
+  Stack<double> scalars_;
+};
+
+// Results that depend on neither the step nor the particle, computed once for each call.
+template <int Size>
+struct Once {
+  bool done = false;
+  double value[Size] = {};
+};
+
+template <class T>
+PYSTANPF_INLINE T inv_logit(T x) {
+  return 1.0 / (1.0 + exp(-x));
+}
+template <class T>
+T log1p_exp(T x) {
+  return select(x > 0.0, x, T(0.0)) + log1p(exp(-fabs(x)));
+}
+template <class T>
+T inv_Phi(T p) {
+  const T edge = select(p == 0.0, T(-kInfinity), select(p == 1.0, T(kInfinity), T(kNaN)));
+  return select(p > 0.0 && p < 1.0, normal_quantile(p), edge);
+}
+
+// Dividing by zero gives zero here; the particle is rejected separately.
+inline Index quotient(Index a, Index b) { return b ? a / b : 0; }
+inline Pack quotient(Pack a, Pack b) { return select(b == 0.0, Pack(0.0), trunc(a / b)); }
+inline Index whole(double x) { return std::fabs(x) < 0x1p53 ? Index(x) : 0; }
+inline Pack whole(Pack x) { return select(fabs(x) < 0x1p53, trunc(x), Pack(0.0)); }
+PYSTANPF_INLINE double as_real(Index n) { return double(n); }
+PYSTANPF_INLINE Pack as_real(Pack n) { return n; }
+
+// `product` is `adjoint` times a derivative, which may be NaN where the adjoint is zero.
+PYSTANPF_INLINE Pack gate(Pack adjoint, Pack product) {
+  return select(adjoint == 0.0, Pack(0.0), product);
+}
+
+// The noise of particles that have made different numbers of draws.
+inline Pack gather_noise(const Step& step, Index i, StepNoise::Kind kind, Pack slot) {
+  Index at = i;
+  return each_lane([&](double s) { return step.noise->row(kind, Index(s))[at++]; }, slot);
+}
+
+PYSTANPF_INLINE Mask alive(const Step& step, Index i) {
+  return load(step.log_weight + i) > -kInfinity;
+}
+
+// The particles that a reverse pass must carry: the rest may be dead, and full of NaN.
+PYSTANPF_INLINE Mask has_adjoint(const Step& step, Index i, Index state_rows) {
+  Mask found = load(step.log_weight_adj + i) != 0.0;
+  for (Index d = 0; d < state_rows; ++d) {
+    found = found || load(step.state_adj + d * step.lanes + i) != 0.0;
+  }
+  return found;
+}
+
+// A NaN term kills the particle too.
+PYSTANPF_INLINE void add_log_weight(const Step& step, Index i, Pack term, Mask valid) {
+  const Pack sum = larger(load(step.log_weight + i) + term, -kInfinity);
+  store(step.log_weight + i, select(valid, sum, Pack(-kInfinity)));
+}
+
+inline void report_noise(const Step& step, Index i, Index slot, Pack value) {
+  if (!step.guided_noise) return;
+  while (Index(step.guided_noise->size()) <= slot) step.guided_noise->emplace_back(step.lanes);
+  store((*step.guided_noise)[slot].data() + i, value);
+}
+
+// Stops the run. Each {} in `message` takes a value, from the first lane that is `bad`.
+[[noreturn]] __attribute__((noinline, cold)) inline void stop(Mask bad, std::string message,
+                                                              std::initializer_list<Pack> values) {
+  int lane = 0;
+  while (!holds(bad, lane)) ++lane;
+  for (const Pack& value : values) message.replace(message.find("{}"), 2, text(value[lane]));
+  throw std::invalid_argument(message);
+}
+
+}  // namespace pystanpf
+
+#endif

@@ -1,0 +1,60 @@
+// The part shared by schemes that copy ancestors: x'_i = x[a_i].
+#ifndef PYSTANPF_RESAMPLE_SELECTION_HPP
+#define PYSTANPF_RESAMPLE_SELECTION_HPP
+
+#include <algorithm>
+#include <cstdint>
+
+#include "resampler.hpp"
+
+namespace pystanpf {
+
+// The last particle with any weight. Rounding must never select one beyond it.
+inline Index last_weighted(const double* weight, Index count) {
+  Index last = count - 1;
+  while (last > 0 && weight[last] == 0) --last;
+  return last;
+}
+
+class Selection : public Resampler {
+ public:
+  using Resampler::Resampler;
+
+  Index memo_size() const override { return shape_.lanes / 2; }
+
+  void forward(const Weighted& in, double* state, double*) override {
+    std::int32_t* const a = ancestors(in);
+    choose(in, a);
+    std::fill(a + shape_.count, a + shape_.lanes, a[0]);
+    for (Index d = 0; d < shape_.size; ++d) {
+      const double* from = in.state + d * shape_.lanes;
+      double* to = state + d * shape_.lanes;
+      for (Index i = 0; i < shape_.lanes; ++i) to[i] = from[a[i]];
+    }
+  }
+
+  // Each ancestor collects the adjoints of its copies. It was chosen with probability W.
+  void reverse(const Weighted& in, const ResampleAdjoints& adj) override {
+    for (Index d = 0; d < shape_.size; ++d) {
+      collect(in, adj.state + d * shape_.lanes, adj.old_state + d * shape_.lanes);
+    }
+    if (adj.choice) collect(in, adj.choice, adj.old_log_weight);
+  }
+
+  static std::int32_t* ancestors(const Weighted& in) {
+    return reinterpret_cast<std::int32_t*>(in.memo);
+  }
+
+ protected:
+  // Sets ancestor[i] for each particle.
+  virtual void choose(const Weighted& in, std::int32_t* ancestor) = 0;
+
+  void collect(const Weighted& in, const double* copies, double* originals) const {
+    const std::int32_t* const a = ancestors(in);
+    for (Index i = 0; i < shape_.count; ++i) originals[a[i]] += copies[i];
+  }
+};
+
+}  // namespace pystanpf
+
+#endif

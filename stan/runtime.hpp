@@ -1,0 +1,108 @@
+// Everything that does not depend on the model: the definitions behind filter/run.hpp and
+// draw/quantiles.hpp. Exactly one translation unit of a program includes this file.
+#ifndef PYSTANPF_RUNTIME_HPP
+#define PYSTANPF_RUNTIME_HPP
+
+#include "draw/counts.hpp"
+#include "draw/gamma.hpp"
+#include "filter/filter.hpp"
+#include "filter/smoother.hpp"
+#include "filter/watch.hpp"
+
+namespace pystanpf {
+namespace detail {
+
+inline Shape find_shape(const Problem& problem, const Settings& settings) {
+  constexpr Index kProbes = 64, kLargestCloud = 100000000;
+  Noise noise({settings.seed, kProbes, 1, 0}, false);
+  const Index size = problem.kernel.state_size(*noise.at(1), kProbes);
+  if (size < 0) {
+    reject(problem, "every particle has zero weight at t = 1.\n" + problem.kernel.take_rejection());
+  }
+  if (size < 1 || size > kLargestState) {
+    throw std::invalid_argument(text("initial_rng returned a state of size ", size,
+                                     ", but it must be from 1 to ", kLargestState, "."));
+  }
+  if (size * settings.particles > kLargestCloud) {
+    throw std::invalid_argument(text("pf[1] (particles) is ", settings.particles, " and the state ",
+                                     "has size ", size, ", but their product must be at most ",
+                                     kLargestCloud, "."));
+  }
+  return {settings.particles, padded(settings.particles), size};
+}
+
+// Calls run(settings) and puts the Stan function's name on whatever it throws. The autodiff kernel
+// learns of a whole-numbered draw only by meeting one, and throws; the defaults then change.
+template <class Run>
+auto guarded(const Problem& problem, Run run) -> decltype(run(std::declval<Settings>())) {
+  const bool discrete = problem.kernel.discrete();
+  try {
+    if (Series(problem.y).steps() > kMostSteps) {
+      throw std::invalid_argument(
+          text("y has ", Series(problem.y).steps(), " steps, but the limit is ", kMostSteps, "."));
+    }
+    return run(Settings(problem.pf, discrete));
+  } catch (const std::domain_error& error) {
+    throw std::domain_error(text(problem.caller, ": ", error.what()));
+  } catch (const std::logic_error& error) {
+    if (problem.kernel.discrete() != discrete) return guarded(problem, run);
+    throw std::invalid_argument(text(problem.caller, ": ", error.what()));
+  }
+}
+
+// The same problem under the unbiased filter, whatever `pf` says about resampling.
+inline Problem made_exact(Problem problem) {
+  guarded(problem, [](const Settings&) {});
+  problem.pf.resize(3);
+  problem.pf.push_back(double(Resampling::ordered));
+  return problem;
+}
+
+}  // namespace detail
+
+double run_loglik(const Problem& problem, bool gradient) {
+  return detail::guarded(problem, [&](const Settings& settings) {
+    FilterSummary summary;
+    Watch& watch = Watch::here();
+    double loglik = 0;
+    if (watch.mode() == Watch::kSimulate) {
+      const Index size = detail::find_shape(problem, settings).size;
+      watch.add(problem, size, simulate(problem, size, watch.seed()));
+      return loglik;
+    }
+    if (Series(problem.y).steps() > 0) {
+      Filter filter(problem, settings, detail::find_shape(problem, settings), gradient);
+      loglik = filter.forward(watch.mode() ? &summary : nullptr);
+      if (!std::isfinite(loglik)) reject(problem, "the log-likelihood overflows.");
+      if (gradient) filter.reverse();
+    }
+    if (watch.mode()) watch.add(problem.kernel, settings, loglik, summary);
+    return loglik;
+  });
+}
+
+FilterSummary run_summary(const Problem& problem) {
+  return detail::guarded(problem, [&](const Settings& settings) {
+    FilterSummary summary;
+    if (Series(problem.y).steps() == 0) return summary;
+    Filter(problem, settings, detail::find_shape(problem, settings), false).forward(&summary);
+    return summary;
+  });
+}
+
+std::vector<double> run_smoother(const Problem& given, std::uint64_t seed) {
+  const Problem problem = detail::made_exact(given);
+  return detail::guarded(problem, [&](Settings settings) {
+    const Index steps = Series(problem.y).steps();
+    if (steps == 0) return std::vector<double>();
+    settings.seed = seed;
+    const Shape shape = detail::find_shape(problem, settings);
+    Filter filter(problem, settings, shape, true);
+    filter.forward(nullptr);
+    return Smoother(problem.kernel, filter, shape).draw(steps);
+  });
+}
+
+}  // namespace pystanpf
+
+#endif

@@ -1,0 +1,145 @@
+// Elementary functions of a Pack, accurate to a few units in the last place.
+//
+// Eigen's packet exp stops at about 1e-308 instead of reaching zero, which would floor the weight
+// of an impossible particle; these keep zero, infinity and NaN as the C library does.
+#ifndef PYSTANPF_SIMD_ELEMENTARY_HPP
+#define PYSTANPF_SIMD_ELEMENTARY_HPP
+
+#include <cmath>
+
+#include "pack.hpp"
+
+namespace pystanpf {
+
+using std::ceil, std::cos, std::exp, std::expm1, std::fabs, std::floor, std::log, std::log1p;
+using std::pow, std::sin, std::sqrt, std::tanh, std::trunc;
+
+constexpr double kPi = 3.14159265358979323846;
+
+// c0 + c1 x + c2 x^2 + ...
+template <class T>
+PYSTANPF_INLINE T polynomial(T, double c0) {
+  return c0;
+}
+template <class T, class... Rest>
+PYSTANPF_INLINE T polynomial(T x, double c0, double c1, Rest... rest) {
+  return c0 + x * polynomial(x, c1, rest...);
+}
+
+PYSTANPF_INLINE Mask is_finite(Pack x) { return fabs(x) < kInfinity; }
+PYSTANPF_INLINE bool is_finite(double x) { return std::isfinite(x); }
+PYSTANPF_INLINE Pack ceil(Pack x) { return -floor(-x); }
+PYSTANPF_INLINE Pack trunc(Pack x) { return select(x < 0.0, ceil(x), floor(x)); }
+
+namespace detail {
+
+// ln 2 in two parts; the first has enough trailing zeros to multiply by an exponent exactly.
+constexpr double kLog2High = 0x1.62e42feep-1, kLog2Low = 0x1.a39ef35793c76p-33;
+
+PYSTANPF_INLINE Pack nearest(Pack x) { return (x + 0x1.8p52) - 0x1.8p52; }
+
+// exp(r) - 1 for |r| <= ln(2) / 2, by Taylor's series with its even and odd terms in parallel.
+PYSTANPF_INLINE Pack small_expm1(Pack r) {
+  const Pack s = r * r;
+  const Pack even =
+      polynomial(s, 1. / 2, 1. / 24, 1. / 720, 1. / 40320, 1. / 3628800, 1. / 479001600);
+  const Pack odd = polynomial(s, 1. / 6, 1. / 120, 1. / 5040, 1. / 362880, 1. / 39916800);
+  return r + s * (even + r * odd);
+}
+
+// sin(x + quarter_turns * pi / 2) for |x| < 1e5.
+inline Pack shifted_sin(Pack x, double quarter_turns) {
+  const Pack n = nearest(x * (2 / kPi));
+  const Pack r = ((x - n * 0x1.921fb544p0) - n * 0x1.0b4611a6p-34) - n * 0x1.3198a2e037073p-69;
+  const Pack s = -r * r;
+  const Pack sine = r * polynomial(s, 1., 1. / 6, 1. / 120, 1. / 5040, 1. / 362880, 1. / 39916800,
+                                   1. / 6227020800, 1. / 1307674368000);
+  const Pack cosine = polynomial(s, 1., 1. / 2, 1. / 24, 1. / 720, 1. / 40320, 1. / 3628800,
+                                 1. / 479001600, 1. / 87178291200, 1. / 20922789888000);
+  const Pack turns = n + quarter_turns;
+  const Pack quadrant = turns - 4.0 * floor(0.25 * turns);
+  const Pack size = select(quadrant == 0.0 || quadrant == 2.0, sine, cosine);
+  return select(quadrant < 2.0, size, -size);
+}
+
+}  // namespace detail
+
+PYSTANPF_INLINE Pack exp(Pack x) {
+  x = smaller(710.0, larger(-746.0, x));
+  const Pack n = detail::nearest(x * 1.4426950408889634);
+  const Pack r = (x - n * detail::kLog2High) - n * detail::kLog2Low;
+  return times_two_to(1.0 + detail::small_expm1(r), n);
+}
+
+// With x = m 2^e and m near 1, log x = e ln 2 + 2 atanh((m - 1) / (m + 1)).
+PYSTANPF_INLINE Pack log(Pack x) {
+  using native::Bits, native::Real;
+  constexpr std::uint64_t kOne = 0x3ff0ULL << 48, kRootHalf = 0x3fe6a09e667f3bcdULL;
+  const Mask tiny = x < 0x1p-1022;
+  const Pack normal = select(tiny, x * 0x1p54, x);
+  const Bits low = Bits(normal.low) + (kOne - kRootHalf);
+  const Bits high = Bits(normal.high) + (kOne - kRootHalf);
+  const Pack biased{Real(low >> 52 | 0x433ULL << 52), Real(high >> 52 | 0x433ULL << 52)};
+  const Pack e = biased - select(tiny, Pack(0x1p52 + 1077), Pack(0x1p52 + 1023));
+  const Pack m{Real((low << 12 >> 12) + kRootHalf), Real((high << 12 >> 12) + kRootHalf)};
+  const Pack z = (m - 1.0) / (m + 1.0), s = z * z, q = s * s;
+  const Pack series = polynomial(q, 2. / 3, 2. / 7, 2. / 11, 2. / 15, 2. / 19) +
+                      s * polynomial(q, 2. / 5, 2. / 9, 2. / 13, 2. / 17);
+  const Pack value = e * detail::kLog2High + (2.0 * z + (z * s * series + e * detail::kLog2Low));
+  const Pack edge = select(x == 0.0, Pack(-kInfinity), select(x < 0.0, Pack(kNaN), x));
+  return select(x > 0.0 && x < kInfinity, value, edge);
+}
+
+inline Pack expm1(Pack x) { return select(fabs(x) < 0.34, detail::small_expm1(x), exp(x) - 1.0); }
+
+inline Pack log1p(Pack x) {
+  const Pack u = 1.0 + x;
+  return log(u) + select(u > 0.0 && u < kInfinity, (x - (u - 1.0)) / u, Pack(0.0));
+}
+
+inline Pack tanh(Pack x) {
+  const Pack e = expm1(-2.0 * fabs(x)), size = -e / (e + 2.0);
+  return select(x < 0.0, -size, size);
+}
+
+inline Pack pow(Pack x, Pack y) {
+  const Mask plain = x > 0.0 && is_finite(x) && is_finite(y);
+  const Pack value = exp(y * log(x));
+  if (!any(!plain)) return value;
+  return select(plain, value, each_lane([](double a, double b) { return std::pow(a, b); }, x, y));
+}
+
+inline Pack sin(Pack x) {
+  if (any(fabs(x) >= 1e5)) return each_lane([](double a) { return std::sin(a); }, x);
+  return detail::shifted_sin(x, 0);
+}
+
+inline Pack cos(Pack x) {
+  if (any(fabs(x) >= 1e5)) return each_lane([](double a) { return std::cos(a); }, x);
+  return detail::shifted_sin(x, 1);
+}
+
+#define PYSTANPF_LANEWISE(name)                                              \
+  using std::name;                                                           \
+  template <class... Rest>                                                   \
+  Pack name(Pack x, Rest... rest) {                                          \
+    return each_lane([](auto... a) { return std::name(a...); }, x, rest...); \
+  }
+PYSTANPF_LANEWISE(acos)
+PYSTANPF_LANEWISE(acosh)
+PYSTANPF_LANEWISE(asin)
+PYSTANPF_LANEWISE(asinh)
+PYSTANPF_LANEWISE(atan)
+PYSTANPF_LANEWISE(atan2)
+PYSTANPF_LANEWISE(atanh)
+PYSTANPF_LANEWISE(cbrt)
+PYSTANPF_LANEWISE(erf)
+PYSTANPF_LANEWISE(erfc)
+PYSTANPF_LANEWISE(fmod)
+PYSTANPF_LANEWISE(hypot)
+PYSTANPF_LANEWISE(round)
+#undef PYSTANPF_LANEWISE
+
+}  // namespace pystanpf
+
+#endif
