@@ -1,0 +1,1 @@
+"""The compiler's graph, and the passes over it. Nothing here knows Stan."""

@@ -1,0 +1,273 @@
+"""Prints a vectorised graph as the body of a C++ function, in the terms of kernel/compiled.hpp."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from ..errors import Unsupported
+from .analysis import LOOPS, needed
+from .graph import Block, Buffer, Graph, Node
+from .operations import OPERATIONS
+
+_SHARED = {"real": "double", "int": "Index", "bool": "bool", "row": "double*"}
+_STACKS = {"Pack": "packs_", "Mask": "masks_"}
+_KINDS = {"uniform": "StepNoise::kUniform", "normal": "StepNoise::kNormal"}
+
+
+def _type(node: Node) -> str:
+    return _SHARED[node.kind] if not node.varying else "Mask" if node.kind == "bool" else "Pack"
+
+
+def _literal(value: float) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not math.isfinite(value):
+        return "kNaN" if math.isnan(value) else "kInfinity" if value > 0 else "(-kInfinity)"
+    return f"({value!r})" if repr(value).startswith("-") else repr(value)
+
+
+def _identifier(name: str, number: object) -> str:
+    stem = re.sub(r"[\W_]+", "_", name, flags=re.ASCII).strip("_")
+    return f"{stem}_{number}" if stem else f"v{number}"
+
+
+class Emitter:
+    """``lines`` is the function's body, and ``members`` what its class must declare for it."""
+
+    def __init__(
+        self, g: Graph, effects: Iterable[str], function: str, arguments: Sequence[str]
+    ) -> None:
+        kept = set(effects)
+        self.live = needed(g, (n for n in g.root.walk() if n.op in kept))
+        ordered = [n for n in g.root.walk() if n in self.live]
+        self._function, self._arguments = function, arguments
+        self._numbers = {node: k for k, node in enumerate(ordered)}
+        self._buffers = {n.attr: n for n in ordered if isinstance(n.attr, Buffer)}
+        self._recalled: dict[Block, list[Node]] = defaultdict(list)
+        self._results: dict[Node, list[Node]] = defaultdict(list)
+        for node in ordered:
+            if node.op == "recall":
+                self._recalled[node.args[0].block].append(node.args[0])
+            elif node.op == "result":
+                self._results[node.args[0]].append(node)
+        self._fixed: set[Node] = set()  # The same at every step.
+        self._once = 0
+        self._indent = 0
+        self._views: dict[str, str] = {}
+        self.lines: list[str] = []
+        self._block(g.root)
+        self.lines[:0] = [f"const auto {name} = {view};" for name, view in self._views.items()]
+        self.members = [
+            f"Buffer<{'Pack' if b.varying else 'double'}> {self._buffer(b)};" for b in self._buffers
+        ]
+        if self._once:
+            self.members.append(f"Once<{self._once}> {function}_once_;")
+            self.lines.append(f"{function}_once_.done = true;")
+
+    def _line(self, text: str) -> None:
+        self.lines.append("  " * self._indent + text)
+
+    def _name(self, node: Node) -> str:
+        if node.op in ("const", "undefined"):
+            return _literal(node.value if node.op == "const" else 0 if node.kind == "int" else 0.0)
+        if node.op == "result" and node.args[0].op in LOOPS:
+            return self._name(node.args[0].blocks[0].params[node.attr + 1])
+        return _identifier(node.name, self._numbers.get(node, f"i{node.id}"))
+
+    def _as(self, node: Node, varying: bool) -> str:
+        """``node``, spread over the lanes if it is shared and ``varying`` is asked for."""
+        if not varying or node.varying:
+            return self._name(node)
+        return f"{'Mask' if node.kind == 'bool' else 'Pack'}({self._name(node)})"
+
+    def _at(self, index: Node) -> str:
+        return f"Index({self._name(index)})" if index.op == "const" else self._name(index)
+
+    def _buffer(self, buffer: Buffer) -> str:
+        return _identifier(f"{self._function}_{buffer.name}", self._numbers[self._buffers[buffer]])
+
+    def _argument(self, number: int, part: str) -> str:
+        name = _identifier(self._arguments[number], part)
+        self._views[name] = f"span(arguments_[{number}].{part})"
+        return name
+
+    def _cloud(self, name: str) -> str:
+        return f"components(step.{name}, i, step.size, step.lanes)"
+
+    def _expression(self, node: Node) -> str:
+        op, args, attr = node.op, node.args, node.attr
+        if op == "unknown":
+            raise Unsupported(attr)
+        if op in OPERATIONS:
+            return OPERATIONS[op].cpp.format(*(self._as(a, node.varying) for a in args))
+        if op == "select":
+            yes, no = (self._as(a, node.varying) for a in args[1:])
+            test = self._name(args[0])
+            return f"select({test}, {yes}, {no})" if args[0].varying else f"{test} ? {yes} : {no}"
+        first = self._at(args[0]) if args else ""
+        match op:
+            case "time":
+                return "step.t"
+            case "state_size":
+                return "step.size"
+            case "dim":
+                return f"arguments_[{attr[0]}].dims[{attr[1]}]"
+            case "read":
+                return f"{self._argument(attr, 'values')}.get({first})"
+            case "input":
+                return f"{self._cloud(attr)}.get({first})"
+            case "load":
+                return f"span({self._buffer(attr)}.values).get({first})"
+            case "take_adj":
+                return f"span({self._buffer(attr)}.adjoints).take({first})"
+            case "noise_row":
+                return f"step.noise->row({_KINDS[attr]}, {first})"
+            case "noise_at":
+                return f"load({first} + i)"
+            case "noise":
+                return f"gather_noise(step, i, {_KINDS[attr]}, {first})"
+            case "entered":
+                return "alive(step, i)"
+            case "has_adjoint":
+                return f"has_adjoint(step, i, {'step.size' if attr else 0})"
+            case "output_adj" if args:
+                return f"{self._cloud('state_adj')}.get({first})"
+            case "output_adj":
+                return "load(step.log_weight_adj + i)"
+            case "any":
+                return f"any({first})"
+            case "widest":
+                return f"max_lane({first})"
+        raise AssertionError(f"no C++ for {op}")
+
+    def _statement(self, node: Node) -> str:
+        args, attr = node.args, node.attr
+        first = self._at(args[0]) if args else ""
+        packs = [self._as(a, True) for a in args]
+        match node.op:
+            case "reserve":
+                return f"{self._buffer(attr)}.reserve({first});"
+            case "fill":
+                return f"span({self._buffer(attr)}.values).fill({self._name(args[0])});"
+            case "store":
+                value = self._as(args[1], attr.varying)
+                return f"span({self._buffer(attr)}.values).set({first}, {value});"
+            case "clear_adj":
+                return f"span({self._buffer(attr)}.adjoints).fill(0.0);"
+            case "add_adj":
+                return f"span({self._buffer(attr)}.adjoints).add({first}, {packs[1]});"
+            case "add_read_adj":
+                return f"{self._argument(attr, 'adjoints')}.add({first}, {packs[1]});"
+            case "add_input_adj":
+                return f"{self._cloud(attr + '_adj')}.add({first}, {packs[1]});"
+            case "put_state":
+                return (
+                    f"{self._cloud('state')}.set({first}, select({packs[2]}, {packs[1]}, Pack(0)));"
+                )
+            case "put_weight":
+                return f"add_log_weight(step, i, {packs[0]}, {packs[1]});"
+            case "put_noise":
+                return f"report_noise(step, i, {first}, {packs[1]});"
+            case "put_size":
+                return f"size_ = {first};"
+            case "require":
+                values = ", ".join(packs[1:])
+                return f'if (any({self._name(args[0])})) stop({packs[0]}, "{attr}", {{{values}}});'
+        raise AssertionError(f"no C++ for {node.op}")
+
+    def _define(self, node: Node) -> None:
+        value = self._expression(node)
+        row = OPERATIONS.get(node.op)
+        fixed = node.op in ("dim", "read", "select") or row
+        if fixed and all(a in self._fixed or a.op == "const" for a in node.args):
+            self._fixed.add(node)
+            if row and row.costly and node.block.parent is None:
+                once = f"{self._function}_once_"
+                value = f"{once}.done ? {once}.value[{self._once}] : {once}.value[{self._once}] = {value}"
+                self._once += 1
+        self._line(f"const {_type(node)} {self._name(node)} = {value};")
+
+    def _by_stack(self, block: Block) -> dict[str, list[Node]]:
+        groups: dict[str, list[Node]] = defaultdict(list)
+        for node in self._recalled[block]:
+            groups[_type(node) if node.varying else "double"].append(node)
+        return groups
+
+    def _pop(self, block: Block) -> None:
+        recalls = {n.args[0]: n for n in block.nodes if n.op == "recall" and n in self.live}
+        if not recalls:
+            return
+        for kind, nodes in self._by_stack(next(iter(recalls)).block).items():
+            slots = f"kept_{self._numbers[recalls[nodes[0]]]}"
+            stack = _STACKS.get(kind, "scalars_")
+            self._line(f"const {kind}* const {slots} = {stack}.pop({len(nodes)});")
+            for k, node in enumerate(nodes):
+                self._line(f"const {_type(node)} {self._name(recalls[node])} = {slots}[{k}];")
+
+    def _push(self, block: Block) -> None:
+        for kind, nodes in self._by_stack(block).items():
+            slots = f"keep_{self._numbers[nodes[0]]}"
+            self._line(
+                f"{kind}* const {slots} = {_STACKS.get(kind, 'scalars_')}.push({len(nodes)});"
+            )
+            for k, node in enumerate(nodes):
+                self._line(f"{slots}[{k}] = {self._name(node)};")
+
+    def _block(self, block: Block) -> None:
+        self._pop(block)
+        for node in block.nodes:
+            if node not in self.live or node.op in ("const", "undefined", "recall", "result"):
+                continue
+            if node.blocks:
+                (self._loop if node.op in LOOPS else self._if)(node)
+            elif node.kind == "none":
+                self._line(self._statement(node))
+            elif node.op == "take_adj":  # It may be needed only for the zero that it leaves.
+                self._line(
+                    f"[[maybe_unused]] const Pack {self._name(node)} = {self._expression(node)};"
+                )
+            else:
+                self._define(node)
+        self._push(block)
+
+    def _nested(self, block: Block, targets: dict[Node, Node]) -> None:
+        """The block, then the assignment of each target from its yield, all at once."""
+        self._indent += 1
+        self._block(block)
+        values = {t: self._as(v, t.varying) for t, v in targets.items() if v is not t}
+        for target in values:
+            if targets[target] in values:
+                self._line(f"const {_type(target)} next_{self._name(target)} = {values[target]};")
+                values[target] = f"next_{self._name(target)}"
+        for target, value in values.items():
+            self._line(f"{self._name(target)} = {value};")
+        self._indent -= 1
+
+    def _loop(self, owner: Node) -> None:
+        block = owner.blocks[0]
+        carried = {p: k for k, p in enumerate(block.params[1:]) if p in self.live}
+        for param, k in carried.items():
+            param.name = param.name or block.yields[k].name
+            start = self._as(owner.args[k + 1], param.varying)
+            self._line(f"{_type(param)} {self._name(param)} = {start};")
+        if owner.op == "particles":
+            self._line("for (Index i = 0; i < step.lanes; i += kLanes) {")
+        else:
+            index, count = self._name(block.params[0]), self._name(owner.args[0])
+            guard = f" && any({self._name(block.params[1])})" if owner.attr else ""
+            self._line(f"for (Index {index} = 0; {index} < {count}{guard}; ++{index}) {{")
+        self._nested(block, {param: block.yields[k] for param, k in carried.items()})
+        self._line("}")
+
+    def _if(self, owner: Node) -> None:
+        results = self._results[owner]
+        for result in results:
+            self._line(f"{_type(result)} {self._name(result)};")
+        self._line(f"if ({self._name(owner.args[0])}) {{")
+        self._nested(owner.blocks[0], {r: owner.blocks[0].yields[r.attr] for r in results})
+        self._line("} else {")
+        self._nested(owner.blocks[1], {r: owner.blocks[1].yields[r.attr] for r in results})
+        self._line("}")

@@ -1,0 +1,242 @@
+"""Draws, as functions of their parameters and of fixed noise.
+
+These mirror stan/autodiff/families.hpp slot for slot, checks included.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from ..context import Context
+from ..errors import Unsupported
+from ..ir.graph import Graph, Node
+from ..values import Tensor, Variable
+from . import densities
+from .algebra import check_factor, cholesky
+from .densities import STANDARD, positive, probability
+from .elementary import lbeta, lgamma, log1m, log1p_exp
+from .reductions import softmax
+from .table import F, builtin, elementwise
+
+GROUP = "Draws"
+_LARGEST_RATE = 2.0**30
+
+# Those that only the autodiff kernel has.
+AUTODIFF_DRAWS = frozenset({"dirichlet_rng", "multinomial_rng"})
+
+
+def _draw(name: str, kind: str = "real") -> Callable[[F], F]:
+    """Adds a draw of a scalar, made once for each element of its containers."""
+
+    def add(scalar: F) -> F:
+        builtin(GROUP, name)(
+            lambda ctx, *args: elementwise(ctx, name, partial(scalar, ctx), args, kind)
+        )
+        return scalar
+
+    return add
+
+
+def _noise(ctx: Context, kind: str = "uniform") -> Node:
+    return ctx.g.pure("noise", ctx.advance(ctx.slot), kind="real", attr=kind)
+
+
+def _settle(
+    ctx: Context, value: Node, density: Callable[[Node], Node], spread: Node | bool = True
+) -> Node:
+    """Finishes a draw as the context's mode asks. One with no ``spread`` has no density."""
+    g = ctx.g
+    if ctx.mode == "pathwise":
+        return value
+    if ctx.mode == "replay":
+        held = ctx.replay(ctx.advance(ctx.draws))
+        if held.kind != value.kind:
+            raise Unsupported("a state that is not the draw itself")
+        ctx.set(ctx.log_density, ctx.log_density.value + density(held))
+        return held
+    held = g.op("hold", value) if value.kind == "real" else value
+    ctx.set(ctx.log_density, ctx.log_density.value + g.select(spread, density(held), 0.0))
+    return g.select(spread, held, value)
+
+
+def _shift_scale(
+    ctx: Context, mu: Node, sigma: Node, e: Node, standard: Callable[[Graph, Node], Node]
+) -> Node:
+    ctx.check(ctx.g.finite(mu), sigma >= 0, ctx.g.finite(sigma))
+    return _settle(
+        ctx, mu + sigma * e, lambda x: densities.shifted(standard, x, mu, sigma), sigma > 0
+    )
+
+
+_QUANTILES: dict[str, Callable[[Graph, Node], Node]] = {
+    "logistic": lambda g, u: g.log(u / (1 - u)),
+    "cauchy": lambda g, u: g.op("sin", math.pi * (u - 0.5)) / g.op("cos", math.pi * (u - 0.5)),
+    "double_exponential": lambda g, u: g.select(u < 0.5, g.log(2 * u), -g.log(2 - 2 * u)),
+    "gumbel": lambda g, u: -g.log(-g.log(u)),
+}
+
+
+def _by_quantile(family: str, ctx: Context, mu: Node, sigma: Node) -> Node:
+    return _shift_scale(ctx, mu, sigma, _QUANTILES[family](ctx.g, _noise(ctx)), STANDARD[family])
+
+
+for _family in _QUANTILES:
+    _draw(f"{_family}_rng")(partial(_by_quantile, _family))
+
+
+@_draw("normal_rng")
+def _normal(ctx: Context, mu: Node, sigma: Node) -> Node:
+    return _shift_scale(ctx, mu, sigma, _noise(ctx, "normal"), STANDARD["normal"])
+
+
+_draw("std_normal_rng")(lambda ctx: _normal(ctx, ctx.g.node(0.0), ctx.g.node(1.0)))
+_draw("lognormal_rng")(lambda ctx, mu, sigma: ctx.g.exp(_normal(ctx, mu, sigma)))
+
+
+def _log_gamma(ctx: Context, shape: Node) -> Node:
+    ctx.check(positive(shape))
+    return ctx.g.op("log_gamma_quantile", _noise(ctx), shape)
+
+
+@_draw("student_t_rng")
+def _student_t(ctx: Context, nu: Node, mu: Node, sigma: Node) -> Node:
+    g, z = ctx.g, _noise(ctx, "normal")
+    e = z * g.exp(0.5 * (g.log(0.5 * nu) - _log_gamma(ctx, 0.5 * nu)))
+    return _shift_scale(ctx, mu, sigma, e, partial(densities.standard_t, nu))
+
+
+@_draw("uniform_rng")
+def _uniform(ctx: Context, low: Node, high: Node) -> Node:
+    ctx.check(ctx.g.finite(low), high >= low, ctx.g.finite(high))
+    return low + (high - low) * _noise(ctx)
+
+
+def _log_of_gamma(ctx: Context, shape: Node, rate: Node) -> Node:
+    g = ctx.g
+    ctx.check(positive(rate))
+    return _settle(
+        ctx,
+        _log_gamma(ctx, shape) - g.log(rate),
+        lambda v: shape * (v + g.log(rate)) - rate * g.exp(v) - lgamma(g, shape),
+    )
+
+
+_draw("gamma_rng")(lambda ctx, shape, rate: ctx.g.exp(_log_of_gamma(ctx, shape, rate)))
+_draw("inv_gamma_rng")(lambda ctx, shape, scale: ctx.g.exp(-_log_of_gamma(ctx, shape, scale)))
+_draw("chi_square_rng")(lambda ctx, nu: ctx.g.exp(_log_of_gamma(ctx, 0.5 * nu, ctx.g.node(0.5))))
+
+
+@_draw("exponential_rng")
+def _exponential(ctx: Context, rate: Node) -> Node:
+    g = ctx.g
+    ctx.check(positive(rate))
+    value = -log1m(g, _noise(ctx)) * g.inv(rate)
+    return _settle(ctx, value, lambda x: g.select(x >= 0, g.log(rate) - rate * x, -math.inf))
+
+
+@_draw("weibull_rng")
+def _weibull(ctx: Context, shape: Node, scale: Node) -> Node:
+    g = ctx.g
+    ctx.check(positive(shape), positive(scale))
+    value = scale * g.exp(g.log(-log1m(g, _noise(ctx))) * g.inv(shape))
+    return _settle(ctx, value, lambda x: densities.weibull(x, shape, scale))
+
+
+@_draw("beta_rng")
+def _beta(ctx: Context, a: Node, b: Node) -> Node:
+    g = ctx.g
+    odds = _log_gamma(ctx, a) - _log_gamma(ctx, b)
+    held = _settle(
+        ctx, odds, lambda v: -a * log1p_exp(g, -v) - b * log1p_exp(g, v) - lbeta(g, a, b)
+    )
+    return g.op("inv_logit", held)
+
+
+_draw("beta_proportion_rng")(lambda ctx, mu, kappa: _beta(ctx, mu * kappa, (1 - mu) * kappa))
+
+
+def _count(ctx: Context, valid: Node, value: Node, density: Callable[[Node], Node]) -> Node:
+    """A dead particle's count is zero, since it may yet bound a loop."""
+    ctx.check(valid)
+    return _settle(ctx, ctx.g.select(valid, value, 0), density)
+
+
+@_draw("bernoulli_rng", "int")
+def _bernoulli(ctx: Context, p: Node) -> Node:
+    value = ctx.g.select(_noise(ctx) > 1 - p, 1, 0)
+    return _count(ctx, probability(p), value, lambda k: densities.bernoulli(k, p))
+
+
+@_draw("binomial_rng", "int")
+def _binomial(ctx: Context, n: Node, p: Node) -> Node:
+    value = ctx.g.op("binomial_quantile", _noise(ctx), n, p)
+    return _count(
+        ctx,
+        (n >= 0) & probability(p),
+        value,
+        lambda k: ctx.g.select(k <= n, densities.binomial(k, n, p), -math.inf),
+    )
+
+
+@_draw("poisson_rng", "int")
+def _poisson(ctx: Context, rate: Node) -> Node:
+    value = ctx.g.op("poisson_quantile", _noise(ctx), rate)
+    return _count(
+        ctx, (rate >= 0) & (rate < _LARGEST_RATE), value, lambda k: densities.poisson(k, rate)
+    )
+
+
+@_draw("neg_binomial_2_rng", "int")
+def _neg_binomial_2(ctx: Context, mu: Node, phi: Node) -> Node:
+    value = ctx.g.op("neg_binomial_quantile", _noise(ctx), mu, phi)
+    valid = (mu >= 0) & (mu < _LARGEST_RATE) & positive(phi) & (value < 2 * _LARGEST_RATE)
+    return _count(ctx, valid, value, lambda k: densities.neg_binomial(k, mu, phi))
+
+
+_draw("bernoulli_logit_rng", "int")(lambda ctx, x: _bernoulli(ctx, ctx.g.op("inv_logit", x)))
+_draw("poisson_log_rng", "int")(lambda ctx, alpha: _poisson(ctx, ctx.g.exp(alpha)))
+_draw("neg_binomial_2_log_rng", "int")(lambda ctx, x, phi: _neg_binomial_2(ctx, ctx.g.exp(x), phi))
+_draw("neg_binomial_rng", "int")(lambda ctx, a, b: _neg_binomial_2(ctx, a / b, a))
+_draw("beta_binomial_rng", "int")(lambda ctx, n, a, b: _binomial(ctx, n, _beta(ctx, a, b)))
+
+
+@builtin(GROUP, "categorical_rng")
+def _categorical(ctx: Context, p: Tensor) -> Node:
+    densities.check_simplex(ctx, p)
+    u, below = _noise(ctx), ctx.cell(0.0)
+
+    def consider(chosen: Node, k: Node) -> Node:
+        share, before = p.at(k), below.value
+        ctx.set(below, before + share)
+        return ctx.g.select((before < u) & (share > 0), k + 1, chosen)
+
+    return _settle(ctx, ctx.fold(0, p.shape[0], 1, consider), lambda k: ctx.g.log(p.at(k - 1)))
+
+
+builtin(GROUP, "categorical_logit_rng")(lambda ctx, x: _categorical(ctx, softmax(ctx, x)))
+
+
+@builtin(GROUP, "multi_normal_cholesky_rng")
+def _multi_normal_cholesky(ctx: Context, mu: Tensor, factor: Tensor) -> Tensor:
+    """One component at a time, each given the earlier ones."""
+    g, n = ctx.g, check_factor(ctx, "multi_normal_rng", factor, mu)
+    x, white = Variable(ctx, [n]), Variable(ctx, [n], name="white")
+
+    def component(i: Node) -> None:
+        centre = mu.at(i) + ctx.total(0, i, lambda j: factor.at(i, j) * white.get(j))
+        scale, e = factor.at(i, i), _noise(ctx, "normal")
+        drawn = _shift_scale(ctx, centre, scale, e, STANDARD["normal"])
+        if ctx.mode != "pathwise":
+            e = g.select(scale > 0, (drawn - centre) * g.inv(scale), e)
+        x.set(drawn, i)
+        white.set(e, i)
+
+    ctx.each(0, n, component)
+    return x.read()
+
+
+builtin(GROUP, "multi_normal_rng")(
+    lambda ctx, mu, covariance: _multi_normal_cholesky(ctx, mu, cholesky(ctx, covariance))
+)

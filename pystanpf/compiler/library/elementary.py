@@ -1,0 +1,185 @@
+"""Operators and functions of scalars, applied element by element to containers."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable
+from functools import partial
+
+from ..context import Context
+from ..ir.graph import Graph, Node
+from ..ir.operations import OPERATIONS
+from ..values import Value
+from .table import builtin, check_arity, elementwise
+
+GROUP = "Elementary functions"
+OPERATORS = "Operators"
+
+
+def log1m(g: Graph, x: Node) -> Node:
+    return g.op("log1p", -x)
+
+
+def log1p_exp(g: Graph, x: Node) -> Node:
+    return g.op("log1p_exp", x)
+
+
+def lgamma(g: Graph, x: Node) -> Node:
+    return g.op("lgamma", x)
+
+
+def lbeta(g: Graph, a: Node, b: Node) -> Node:
+    return lgamma(g, a) + lgamma(g, b) - lgamma(g, a + b)
+
+
+def lchoose(g: Graph, n: Node, k: Node) -> Node:
+    return lgamma(g, n + 1) - lgamma(g, k + 1) - lgamma(g, n - k + 1)
+
+
+def normal_cdf(g: Graph, z: Node) -> Node:
+    return 0.5 * g.op("erfc", z * -math.sqrt(0.5))
+
+
+def fmax(g: Graph, a: Node, b: Node) -> Node:
+    return g.select((a > b) | ~b.eq(b), a, b)
+
+
+def fmin(g: Graph, a: Node, b: Node) -> Node:
+    return g.select((a < b) | ~b.eq(b), a, b)
+
+
+def log_sum_exp(g: Graph, a: Node, b: Node) -> Node:
+    high, low = g.select(a > b, a, b), g.select(a > b, b, a)
+    return g.select(low.eq(-math.inf) | high.eq(math.inf), high, high + log1p_exp(g, low - high))
+
+
+def _log1m_exp(g: Graph, x: Node) -> Node:
+    return g.select(x > -math.log(2), g.log(-g.op("expm1", x)), log1m(g, g.exp(x)))
+
+
+def _multiply_log(g: Graph, a: Node, b: Node) -> Node:
+    return g.select(a.eq(0) & b.eq(0), 0.0, a * g.log(b))
+
+
+# Functions that are written in terms of the graph's operations, and so need no derivative.
+COMPOSITES: dict[str, Callable[..., Node]] = {
+    "square": lambda g, x: x * x,
+    "inv_square": lambda g, x: g.inv(x * x),
+    "inv_sqrt": lambda g, x: g.inv(g.sqrt(x)),
+    "exp2": lambda g, x: g.exp(x * math.log(2)),
+    "log2": lambda g, x: g.log(x) / math.log(2),
+    "log10": lambda g, x: g.log(x) / math.log(10),
+    "log1m": log1m,
+    "log1m_exp": _log1m_exp,
+    "log_diff_exp": lambda g, a, b: a + _log1m_exp(g, b - a),
+    "logit": lambda g, p: g.log(p / (1 - p)),
+    "log_inv_logit": lambda g, x: -log1p_exp(g, -x),
+    "log1m_inv_logit": lambda g, x: -log1p_exp(g, x),
+    "inv_cloglog": lambda g, x: -g.op("expm1", -g.exp(x)),
+    "tan": lambda g, x: g.op("sin", x) / g.op("cos", x),
+    "sinh": lambda g, x: 0.5 * (g.op("expm1", x) - g.op("expm1", -x)),
+    "cosh": lambda g, x: 0.5 * (g.exp(x) + g.exp(-x)),
+    "Phi": normal_cdf,
+    "Phi_approx": lambda g, x: g.op("inv_logit", 0.07056 * x * x * x + 1.5976 * x),
+    "fmax": fmax,
+    "fmin": fmin,
+    "fdim": lambda g, a, b: g.select(a <= b, 0.0, a - b),
+    "fma": lambda g, a, b, c: a * b + c,
+    "lmultiply": _multiply_log,
+    "multiply_log": _multiply_log,
+    "lbeta": lbeta,
+    "lchoose": lchoose,
+    "binomial_coefficient_log": lchoose,
+    "step": lambda g, x: g.select(x < 0, 0.0, 1.0),
+}
+
+_CONSTANTS = {
+    "pi": math.pi,
+    "e": math.e,
+    "sqrt2": math.sqrt(2),
+    "not_a_number": math.nan,
+    "positive_infinity": math.inf,
+    "negative_infinity": -math.inf,
+    "machine_precision": sys.float_info.epsilon,
+}
+
+_TESTS: dict[str, Callable[..., Node]] = {
+    "Less__": lambda a, b: a < b,
+    "Leq__": lambda a, b: a <= b,
+    "Greater__": lambda a, b: a > b,
+    "Geq__": lambda a, b: a >= b,
+    "Equals__": lambda a, b: a.eq(b),
+    "NEquals__": lambda a, b: ~a.eq(b),
+    "PNot__": lambda a: a.eq(0),
+    "is_nan": lambda a: ~a.eq(a),
+    "is_inf": lambda a: a.eq(math.inf) | a.eq(-math.inf),
+    "int_step": lambda a: a > 0,
+}
+
+
+def _real_function(name: str, scalar: Callable[..., Node], ctx: Context, *args: Value) -> Value:
+    check_arity(name, scalar, len(args) + 1)
+    return elementwise(ctx, name, lambda *x: scalar(ctx.g, *map(ctx.g.real, x)), args)
+
+
+def _operation(op: str, ctx: Context, *args: Value) -> Value:
+    whole = OPERATIONS[op].takes == "number" and all(a.kind == "int" for a in args)
+    return elementwise(ctx, op, partial(ctx.g.op, op), args, "int" if whole else "real")
+
+
+for _name, _row in OPERATIONS.items():
+    if _row.stan:
+        builtin(GROUP, _name)(partial(_operation, _name))
+for _name, _scalar in COMPOSITES.items():
+    builtin(GROUP, _name)(partial(_real_function, _name, _scalar))
+for _name, _value in _CONSTANTS.items():
+    builtin(GROUP, _name)(partial(lambda value, ctx: ctx.g.node(value), _value))
+for _name, _test in _TESTS.items():
+    builtin(OPERATORS if _name.endswith("__") else GROUP, _name)(
+        partial(lambda test, ctx, *args: test(*args), _test)
+    )
+for _op, _names in {
+    "add": ("Plus__", "add"),
+    "sub": ("Minus__", "subtract"),
+    "neg": ("PMinus__", "minus"),
+    "mul": ("EltTimes__", "elt_multiply"),
+    "pow": ("Pow__", "EltPow__"),
+}.items():
+    builtin(OPERATORS, *_names)(partial(_operation, _op))
+builtin(OPERATORS, "PPlus__")(lambda ctx, x: x)
+
+
+@builtin(OPERATORS, "IntDivide__")
+def _int_divide(ctx: Context, a: Node, b: Node) -> Node:
+    ctx.check(~b.eq(0))
+    return ctx.g.op("quotient", a, b)
+
+
+@builtin(OPERATORS, "Modulo__")
+def _modulo(ctx: Context, a: Node, b: Node) -> Node:
+    return a - b * _int_divide(ctx, a, b)
+
+
+@builtin(OPERATORS, "EltDivide__", "elt_divide")
+def divide(ctx: Context, a: Value, b: Value) -> Value:
+    if isinstance(a, Node) and isinstance(b, Node) and a.kind == b.kind == "int":
+        return _int_divide(ctx, a, b)
+    return _operation("div", ctx, a, b)
+
+
+@builtin(GROUP, "abs")
+def _abs(ctx: Context, x: Value) -> Value:
+    if x.kind == "real":
+        return _operation("fabs", ctx, x)
+    return elementwise(ctx, "abs", lambda n: ctx.g.select(n < 0, -n, n), [x], "int")
+
+
+@builtin(GROUP, "to_int")
+def _to_int(ctx: Context, x: Value) -> Value:
+    def scalar(value: Node) -> Node:
+        fits = ctx.g.op("fabs", value) < 2.0**31
+        ctx.check(fits)
+        return ctx.g.select(fits, ctx.g.op("whole", value), 0)
+
+    return elementwise(ctx, "to_int", scalar, [x], "int")

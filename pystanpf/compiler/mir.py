@@ -1,0 +1,245 @@
+"""Reads the S-expression that ``stanc --debug-transformed-mir`` prints.
+
+Only the functions become trees. Patterns that this module does not know keep their name as their
+``kind``, and the tracer refuses them if it ever reaches one.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+SExp = Any  # A string, or a list of them, nested.
+
+_TOKEN = re.compile(r'[()]|"(?:[^"\\]|\\.)*"|[^\s()"]+', re.DOTALL)
+_BASES = {
+    "Int": "int",
+    "Real": "real",
+    "Vector": "vector",
+    "RowVector": "row_vector",
+    "Matrix": "matrix",
+}
+_RANKS = {"vector": 1, "row_vector": 1, "matrix": 2}
+
+
+@dataclass(frozen=True)
+class Type:
+    """A Stan type without its sizes."""
+
+    base: str
+    arrays: int = 0
+
+    @property
+    def rank(self) -> int:
+        return self.arrays + _RANKS.get(self.base, 0)
+
+    @property
+    def kind(self) -> str:
+        return "int" if self.base == "int" else "real"
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is made of reals or integers alone: no tuple, no complex number."""
+        return self.base in _BASES.values()
+
+    def __str__(self) -> str:
+        return f"array[{',' * (self.arrays - 1)}] {self.base}" if self.arrays else self.base
+
+
+INT, REAL = Type("int"), Type("real")
+
+
+@dataclass(frozen=True)
+class Expr:
+    """An expression, or one index of an ``Indexed``. A call's kind says whose function it is."""
+
+    kind: str
+    name: str = ""
+    args: tuple[Expr, ...] = ()
+    type: Type = INT
+    is_data: bool = False
+
+    def walk(self) -> Iterator[Expr]:
+        yield self
+        for arg in self.args:
+            yield from arg.walk()
+
+
+@dataclass(frozen=True)
+class Stmt:
+    """A statement. An ``Assignment`` has its value first in ``exprs``, then its indices."""
+
+    kind: str
+    name: str = ""
+    exprs: tuple[Expr, ...] = ()
+    body: tuple[Stmt, ...] = ()
+    type: Type = INT
+
+    def walk(self) -> Iterator[Stmt]:
+        yield self
+        for inner in self.body:
+            yield from inner.walk()
+
+    def expressions(self) -> Iterator[Expr]:
+        return (e for stmt in self.walk() for top in stmt.exprs for e in top.walk())
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    type: Type
+    is_data: bool = False
+
+
+@dataclass(frozen=True)
+class Function:
+    name: str
+    returns: Type | None
+    parameters: tuple[Parameter, ...]
+    body: Stmt | None  # None if it is only declared.
+
+    @property
+    def types(self) -> tuple[Type, ...]:
+        return tuple(p.type for p in self.parameters)
+
+
+@dataclass(frozen=True)
+class Program:
+    functions: tuple[Function, ...]
+    blocks: tuple[Stmt, ...]  # Data, the log density, and generated quantities.
+
+    def find(self, name: str, types: tuple[Type, ...]) -> Function | None:
+        """The definition with these argument types."""
+        return next((f for f in self.named(name) if f.types == types and f.body), None)
+
+    def named(self, name: str) -> list[Function]:
+        return [f for f in self.functions if f.name == name]
+
+
+def parse(text: str) -> Program:
+    """The program in stanc's output."""
+    fields = _fields(_read(text))
+    blocks = (fields[name] for name in ("prepare_data", "log_prob", "generate_quantities"))
+    return Program(
+        tuple(_function(_fields(f)) for f in fields["functions_block"]),
+        tuple(Stmt("Block", body=tuple(map(_statement, block))) for block in blocks),
+    )
+
+
+def _read(text: str) -> SExp:
+    stack: list[list[SExp]] = [[]]
+    for token in _TOKEN.findall(text):
+        if token == "(":
+            stack.append([])
+        elif token == ")":
+            done = stack.pop()
+            stack[-1].append(done)
+        else:
+            stack[-1].append(token)
+    return stack[0][0]
+
+
+def _fields(record: SExp) -> dict[str, SExp]:
+    return {item[0]: item[1] for item in record}
+
+
+def _split(node: SExp) -> tuple[str, list[SExp]]:
+    return (node, []) if isinstance(node, str) else (node[0], node[1:])
+
+
+def _type(node: SExp) -> Type:
+    """Reads sized (``S``) and unsized (``U``) types alike."""
+    tag, rest = _split(node)
+    if tag[1:] == "Array":
+        item = _type(rest[0])
+        return Type(item.base, item.arrays + 1)
+    if tag[1:] == "Tuple":
+        return Type(f"tuple({', '.join(str(_type(part)) for part in rest[0])})")
+    return Type(_BASES.get(tag[1:], tag[1:].lower()))
+
+
+def _sizes(node: SExp) -> tuple[Expr, ...]:
+    tag, rest = _split(node)
+    if tag == "SArray":
+        return (_expression(rest[1]), *_sizes(rest[0]))
+    return tuple(map(_expression, rest[1:])) if tag[1:] in _BASES else ()
+
+
+def _function(fields: dict[str, SExp]) -> Function:
+    tag, returned = _split(fields["fdrt"])
+    return Function(
+        fields["fdname"],
+        _type(returned[0]) if tag == "ReturnType" else None,
+        tuple(
+            Parameter(name, _type(t), level == "DataOnly") for level, name, t in fields["fdargs"]
+        ),
+        _statement(fields["fdbody"][0]) if fields["fdbody"] else None,
+    )
+
+
+def _call(target: SExp, args: SExp) -> tuple[str, str, tuple[Expr, ...]]:
+    return target[0], _split(target[1])[0], tuple(map(_expression, args))
+
+
+def _index(node: SExp) -> Expr:
+    tag, rest = _split(node)
+    return Expr(tag, args=tuple(map(_expression, rest)))
+
+
+def _expression(node: SExp) -> Expr:
+    fields = _fields(node)
+    meta = _fields(fields["meta"])
+    kind, rest = _split(fields["pattern"])
+    name = ""
+    args: tuple[Expr, ...] = ()
+    if kind in ("Var", "Lit"):
+        name = rest[-1]
+    elif kind == "FunApp":
+        kind, name, args = _call(*rest)
+    elif kind == "Indexed":
+        args = (_expression(rest[0]), *map(_index, rest[1]))
+    elif kind in ("Promotion", "TupleProjection"):
+        args = (_expression(rest[0]),)
+    elif kind in ("TernaryIf", "EAnd", "EOr"):
+        args = tuple(map(_expression, rest))
+    return Expr(kind, name, args, _type(meta["type_"]), meta["adlevel"] == "DataOnly")
+
+
+def _declaration(fields: dict[str, SExp]) -> Stmt:
+    sizing, declared = fields["decl_type"]
+    name, sized = fields["decl_id"], sizing == "Sized"
+    decl = Stmt("Decl", name, _sizes(declared) if sized else (), type=_type(declared))
+    tag, value = _split(fields["initialize"])
+    if tag != "Assign":
+        return decl
+    return Stmt("Block", body=(decl, Stmt("Assignment", name, (_expression(value[0]),))))
+
+
+def _statement(node: SExp) -> Stmt:
+    kind, rest = _split(_fields(node)["pattern"])
+    if kind in ("Block", "SList", "Profile"):
+        return Stmt("Block", body=tuple(map(_statement, rest[-1])))
+    if kind == "Decl":
+        return _declaration(_fields(rest))
+    if kind == "Assignment":
+        (target, indices), _, value = rest
+        name = target[1] if target[0] == "LVariable" else ""
+        return Stmt(kind, name, (_expression(value), *map(_index, indices)))
+    if kind == "For":
+        f = _fields(rest)
+        bounds = _expression(f["lower"]), _expression(f["upper"])
+        return Stmt(kind, f["loopvar"], bounds, (_statement(f["body"]),))
+    if kind == "While":
+        return Stmt(kind, exprs=(_expression(rest[0]),), body=(_statement(rest[1]),))
+    if kind == "IfElse":
+        otherwise = _statement(rest[2][0]) if rest[2] else Stmt("Block")
+        return Stmt(kind, exprs=(_expression(rest[0]),), body=(_statement(rest[1]), otherwise))
+    if kind == "Return":
+        return Stmt(kind, exprs=tuple(map(_expression, rest[0])))
+    if kind == "NRFunApp":
+        return Stmt("Call", exprs=(Expr(*_call(*rest)),))
+    if kind in ("TargetPE", "JacobianPE"):
+        return Stmt(kind, exprs=(_expression(rest[0]),))
+    return Stmt(kind)

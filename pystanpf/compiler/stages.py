@@ -1,0 +1,140 @@
+"""The graph of each of the user's functions, as one of the kernel's stages."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from .context import Context, DrawMode
+from .errors import Unsupported
+from .interface import LEADING, Interface
+from .ir.graph import Graph, Node
+from .trace import Retrace, Tracer
+from .values import Tensor, Value, each_index, item, offset, shape_of
+
+T = TypeVar("T")
+
+
+class Stages:
+    def __init__(self, interface: Interface) -> None:
+        self.interface = interface
+        self._resizable: set[int] = set()
+        for argument in interface.arguments:
+            if not argument.type.plain:
+                raise Unsupported(f"an argument of the type {argument.type}")
+        self.size: int | None = None  # The state's, if the functions or the calls fix it.
+        for key in ("initial_rng", "transition_rng"):
+            if self.size is None:
+                self.size = self.trace(key, lambda ctx, x: self.as_vector(ctx, x).shape[0].value)
+
+    def trace(
+        self, key: str, finish: Callable[[Context, Any], T], mode: DrawMode = "pathwise"
+    ) -> T:
+        """Runs one of the user's functions in a new context, and hands its result to ``finish``."""
+        while True:
+            ctx = Context(mode)
+            ctx.replay = self.as_vector(ctx, self.cloud(ctx, "state")).at
+            time = ctx.g.pure("time", kind="int")
+            y, *own = (self._argument(ctx, k) for k in range(len(self.interface.arguments)))
+            fixed = {
+                "x": self.cloud(ctx, "state"),
+                "x_prev": self.cloud(ctx, "previous"),
+                "y": _observation(y, time - 1),
+                "t": time,
+            }
+            args = [*(fixed[name] for name in LEADING[key]), *own]
+            tracer = Tracer(ctx, self.interface.program, self._resizable)
+            with contextlib.suppress(Retrace):
+                return finish(ctx, tracer.call(self.interface.functions[key], args))
+
+    def state_size(self, ctx: Context) -> Node:
+        return ctx.g.pure("state_size", kind="int") if self.size is None else ctx.g.node(self.size)
+
+    def cloud(self, ctx: Context, name: str) -> Value:
+        state = self.interface.state
+
+        def at(d: Node) -> Node:
+            node = ctx.g.pure("input", d, kind=state.kind, attr=name)
+            node.name = node.name or name
+            return node
+
+        return Tensor((self.state_size(ctx),), state.kind, at) if state.rank else at(ctx.g.node(0))
+
+    def as_vector(self, ctx: Context, state: Value) -> Tensor:
+        if isinstance(state, Tensor):
+            return state
+        return Tensor((ctx.g.node(1),), state.kind, lambda _: state)
+
+    def _argument(self, ctx: Context, number: int) -> Value:
+        g, argument = ctx.g, self.interface.arguments[number]
+        shape = tuple(
+            g.pure("dim", kind="int", attr=(number, axis)) if size is None else g.node(size)
+            for axis, size in enumerate(argument.sizes)
+        )
+
+        def at(*index: Node) -> Node:
+            node = g.pure("read", offset(ctx, shape, index), kind=argument.type.kind, attr=number)
+            node.name = node.name or argument.name
+            return node
+
+        return Tensor(shape, argument.type.kind, at) if shape else at()
+
+    def checked_state(self, ctx: Context, key: str, drawn: Value) -> Tensor:
+        state, size = self.as_vector(ctx, drawn), self.state_size(ctx)
+        message = f"{key} returned a state of size {{}}, but the state has size {{}}."
+        ctx.require(state.shape[0].eq(size), message, state.shape[0], size)
+        return state.view([size], state.at)
+
+    def put_state(self, ctx: Context, state: Tensor, log_weight: Node) -> Graph:
+        g = ctx.g
+        each_index(ctx, state.shape, lambda d: ctx.check(g.finite(state.at(d))))
+        alive = ctx.alive
+        each_index(ctx, state.shape, lambda d: g.statement("put_state", d, state.at(d), alive))
+        g.statement("put_weight", log_weight, alive)
+        return g
+
+    def draw(self, key: str, mode: DrawMode = "pathwise") -> Graph:
+        def finish(ctx: Context, drawn: Value) -> Graph:
+            return self.put_state(ctx, self.checked_state(ctx, key, drawn), ctx.log_density.value)
+
+        return self.trace(key, finish, mode)
+
+    def density(self, key: str, sign: float = 1.0) -> Graph:
+        return self.trace(key, lambda ctx, value: put_density(ctx, value, sign))
+
+    def size_of_state(self) -> Graph:
+        def finish(ctx: Context, drawn: Value) -> Graph:
+            ctx.g.statement("put_size", self.as_vector(ctx, drawn).shape[0])
+            return ctx.g
+
+        return self.trace("initial_rng", finish)
+
+    def density_of_draws(self) -> Graph:
+        """The transition's density, if the state is its draws themselves, in order."""
+
+        def finish(ctx: Context, drawn: Value) -> Graph:
+            result, given = (
+                self.as_vector(ctx, drawn),
+                self.as_vector(ctx, self.cloud(ctx, "state")),
+            )
+            if self.size is None or not self.size == ctx.draws.value.value == ctx.slot.value.value:
+                raise Unsupported("a state that is not the draw itself")
+            if any(result.at(d) is not given.at(d) for d in map(ctx.g.node, range(self.size))):
+                raise Unsupported("a state that is not the draw itself")
+            return put_density(ctx, ctx.log_density.value)
+
+        return self.trace("transition_rng", finish, "replay")
+
+
+def put_density(ctx: Context, value: Node, sign: float = 1.0) -> Graph:
+    if sign < 0:
+        ctx.check(value > -math.inf)
+    ctx.g.statement("put_weight", sign * value, ctx.valid.value)
+    return ctx.g
+
+
+def _observation(y: Value, at: Node) -> Value:
+    assert isinstance(y, Tensor)
+    return y.view(y.shape[1:], lambda k: y.at(at, k)) if len(shape_of(y)) > 1 else item(y, at)
