@@ -1,0 +1,35 @@
+// Poisson regression with a stationary AR(1) in the log-rate (Zeger 1988).
+functions {
+  real initial_rng(matrix Z, vector b, real phi, real sigma) {
+    return normal_rng(0, sigma / sqrt(1 - square(phi)));
+  }
+  real transition_rng(real x, int t, matrix Z, vector b, real phi, real sigma) {
+    return normal_rng(phi * x, sigma);
+  }
+  real observation_lpmf(int y, real x, int t, matrix Z, vector b, real phi, real sigma) {
+    return poisson_log_lpmf(y | Z[t] * b + x);
+  }
+  int observation_rng(real x, int t, matrix Z, vector b, real phi, real sigma) {
+    return poisson_log_rng(Z[t] * b + x);
+  }
+  real particle_loglik(data array[] int y, data vector pf, matrix Z, vector b, real phi,
+                       real sigma);
+}
+data {
+  int<lower=0> T;
+  int<lower=0> K;
+  array[T] int<lower=0> y;
+  matrix[T, K] Z;  // Covariates, with a column of ones for an intercept.
+  vector[16] pf;
+}
+parameters {
+  vector[K] b;
+  real<lower=-1, upper=1> phi;
+  real<lower=0> sigma;
+}
+model {
+  b ~ normal(0, 5);
+  phi ~ normal(0, 1);
+  sigma ~ gamma(2, 2);
+  target += particle_loglik(y, pf, Z, b, phi, sigma);
+}

@@ -1,0 +1,127 @@
+"""Runs the filter and a compiled kernel without Stan, which builds in seconds.
+
+With SANITIZE set, everything is built under the address and undefined-behaviour sanitizers.
+"""
+
+import ctypes
+import functools
+import os
+import subprocess
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+from pystanpf import Settings, toolchain
+from pystanpf.compiler import translate
+from pystanpf.toolchain import cache
+from pystanpf.toolchain.bundled import stan_root
+from pystanpf.toolchain.headers import included_headers
+from pystanpf.toolchain.program import Program, run_stanc
+from tests import support
+
+_SANITIZERS = ("-O1", "-g1", "-fsanitize=address,undefined,float-cast-overflow")
+_FLAGS = (*_SANITIZERS, "-fno-sanitize-recover=all") if os.environ.get("SANITIZE") else ("-O3",)
+
+
+class Rejected(Exception):
+    """A std::domain_error: Stan would reject the proposal."""
+
+
+class Stopped(Exception):
+    """A std::invalid_argument: Stan would stop the run."""
+
+
+@functools.cache
+def mir(text):
+    model = Program(Path("model.stan"), text, {})
+    return run_stanc(stan_root() / "stanc", model, allow_undefined=True).mir
+
+
+def _compile(code, cxx_flags, *options):
+    compiler = toolchain.find_compiler(cxx_flags=cxx_flags)
+    command = [*compiler.command, *compiler.flags, *_FLAGS, "-Wall", "-Wextra", "-Werror"]
+    command += ["-I", toolchain.get_include(), "-isystem", toolchain.boost_include()]
+
+    def make(scratch):
+        (scratch / "out").mkdir()
+        (scratch / "unit.cpp").write_text(code)
+        done = subprocess.run(
+            [*command, "unit.cpp", *options, "-o", "out/built"],
+            cwd=scratch,
+            capture_output=True,
+            text=True,
+            env={k: v for k, v in os.environ.items() if k != "LD_PRELOAD"},
+        )
+        assert done.returncode == 0, done.stderr[:4000]
+        return scratch / "out"
+
+    key = command, compiler.macros, options, code, included_headers(code)
+    return str(cache.ensure(cache.entry_path("tests", *key), make, progress=False) / "built")
+
+
+class Kernel:
+    """A model's compiled kernel. Arguments are the user's own, in order."""
+
+    def __init__(self, text, cxx_flags=None):
+        self.source = translate(mir(text), kernel="compiled").source
+        harness = (Path(__file__).parent / "cpp/harness.cpp").read_text()
+        shared = _compile(harness, cxx_flags, "-c")
+        self.path = _compile(self.source, cxx_flags, "-shared", shared, "-Wl,-Bsymbolic")
+        self._c = ctypes.CDLL(self.path)
+        self._c.last_message.restype = ctypes.c_char_p
+        self._c.output_size.restype = size = ctypes.c_ssize_t
+        self._c.add_input.argtypes = [ctypes.c_void_p, size, ctypes.c_void_p, size, ctypes.c_bool]
+        self._c.read_output.argtypes = [ctypes.c_int, ctypes.c_void_p]
+
+    def call(self, name, *inputs, vary=()):
+        for k, given in enumerate(inputs):
+            x = np.asarray(given.vector if isinstance(given, Settings) else given, float, order="C")
+            dims = np.array(x.shape, dtype=np.intp)
+            self._c.add_input(x.ctypes.data, x.size, dims.ctypes.data, x.ndim, k in vary)
+        status = self._c.call(name.encode())
+        if status < 0:
+            raise (Rejected if status == -1 else Stopped)(self._c.last_message().decode())
+        outputs = [np.empty(self._c.output_size(k)) for k in range(status)]
+        for k, output in enumerate(outputs):
+            self._c.read_output(k, output.ctypes.data)
+        return outputs
+
+    def value(self, y, settings, *args):
+        return self.call("value", y, *args, settings, [0, 0])[0][0]
+
+    def gradient(self, y, settings, *args, vary=None, budget=0):
+        """The value, and the gradient in the arguments numbered in `vary` (all), joined."""
+        vary = [k + 1 for k in (range(len(args)) if vary is None else vary)]
+        value, *parts = self.call("gradient", y, *args, settings, [budget, 0], vary=vary)
+        return value[0], np.concatenate([[], *parts])
+
+    def summary(self, y, settings, *args):
+        outputs = self.call("summary", y, *args, settings, [0, 0])
+        return SimpleNamespace(
+            **dict(zip(("terms", "ess", "dead", "mean", "sd"), outputs, strict=True))
+        )
+
+    def states(self, y, settings, *args, seed, budget=0):
+        return self.call("states", y, *args, settings, [budget, seed])[0].reshape(len(y), -1)
+
+
+@functools.cache
+def kernel(name, cxx_flags=None):
+    """The kernel of a test model or a ready-made one."""
+    return Kernel(support.source(name).read_text(), cxx_flags)
+
+
+def program(arguments, initial, transition, observation, *, state="real", y="real", more=""):
+    """A functions block from the three bodies. `more` may use ARGS for the user's own arguments."""
+    own = f", {arguments}" if arguments else ""
+    density = "lpmf" if y.endswith("int") else "lpdf"
+    series = y.replace("[]", "[,]") if "[]" in y else f"array[] {y}"
+    return f"""functions {{
+  {more.replace("ARGS", arguments)}
+  {state} initial_rng({arguments}) {{ {initial} }}
+  {state} transition_rng({state} x, int t{own}) {{ {transition} }}
+  real observation_{density}({y} y, {state} x, int t{own}) {{ {observation} }}
+  real particle_loglik(data {series} y, data vector pf{own});
+}}
+"""

@@ -1,0 +1,28 @@
+"""Real Stan builds of the ready-made and the test models, shared between tests."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+import pystanpf
+
+MODELS = Path(__file__).parent / "models"
+
+
+def source(name):
+    """The file of a test model, or else of a ready-made one."""
+    ours = MODELS / f"{name}.stan"
+    return ours if ours.exists() else Path(pystanpf.get_include(), "models", f"{name}.stan")
+
+
+@functools.cache
+def build(name, kernel="compiled"):
+    return pystanpf.compile_model(source(name), kernel=kernel)
+
+
+def log_density(model, data, settings, theta):
+    """The log-density at the constrained values `theta`, and its unconstrained gradient."""
+    bridge = model.bridgestan({**data, "pf": settings.vector})
+    at = bridge.param_unconstrain(np.asarray(theta, dtype=float))
+    return bridge.log_density_gradient(at, propto=False, jacobian=False)
