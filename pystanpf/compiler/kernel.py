@@ -155,7 +155,7 @@ class _Assembly:
         self._add(key, [role], first, self._class(key, self._passes(g, **reverses)))
 
     def _add_guides(self) -> None:
-        """The first step quietly keeps the bootstrap if the initial distribution does not qualify."""
+        """The first step keeps the bootstrap if the initial distribution does not qualify."""
         try:
             transition = guides.gaussian_transition(self._stages, "transition_rng")
             observation = guides.gaussian_observation(self._stages)

@@ -164,9 +164,8 @@ class Emitter:
             case "add_input_adj":
                 return f"{self._cloud(attr + '_adj')}.add({first}, {packs[1]});"
             case "put_state":
-                return (
-                    f"{self._cloud('state')}.set({first}, select({packs[2]}, {packs[1]}, Pack(0)));"
-                )
+                value = f"select({packs[2]}, {packs[1]}, Pack(0.0))"
+                return f"{self._cloud('state')}.set({first}, {value});"
             case "put_weight":
                 return f"add_log_weight(step, i, {packs[0]}, {packs[1]});"
             case "put_noise":
@@ -186,7 +185,8 @@ class Emitter:
             self._fixed.add(node)
             if row and row.costly and node.block.parent is None:
                 once = f"{self._function}_once_"
-                value = f"{once}.done ? {once}.value[{self._once}] : {once}.value[{self._once}] = {value}"
+                slot = f"{once}.value[{self._once}]"
+                value = f"{once}.done ? {slot} : {slot} = {value}"
                 self._once += 1
         self._line(f"const {_type(node)} {self._name(node)} = {value};")
 

@@ -64,20 +64,20 @@ class Flow:
         The body is built again until every cell that it changes is among the carried values.
         """
         carried = [go] if go else []
+
+        def iterate() -> None:
+            index = self.g.param("int", False)
+            for cell in carried:
+                self.set(cell, self.g.param(cell.value.kind, True))
+            body(index)
+
         while True:
             with self.g.inside(barrier=op != "loop") as block:
-                index = self.g.param("int", False)
-
-                def iterate(index: Node = index) -> None:
-                    for cell in carried:
-                        self.set(cell, self.g.param(cell.value.kind, True))
-                    body(index)
-
                 changed = self._changes(iterate)
             more = [c for c, value in changed.items() if c not in carried and value is not c.value]
             if not more:
                 break
-            carried += more
+            carried.extend(more)
         block.yields = [changed[cell] for cell in carried]
         starts = [cell.value for cell in carried]
         results = self.g.close(op, (count, *starts), (block,), [True] * len(starts), bool(go))

@@ -15,7 +15,7 @@ _SYMMETRY = 1e-8  # Stan's tolerance.
 
 
 def square_size(ctx: Context, a: Tensor, name: str) -> Node:
-    return ctx.same_size(*a.shape, f"{name} needs a square matrix")
+    return ctx.same_size(a.shape[0], a.shape[1], f"{name} needs a square matrix")
 
 
 def product(ctx: Context, a: Tensor, b: Tensor) -> Value:
@@ -72,8 +72,8 @@ def solve_triangular(ctx: Context, a: Tensor, b: Tensor, *, lower: bool = True) 
 
     def entry(step: Node, *column: Node) -> None:
         i = step if lower else n - 1 - step
-        span = (0, i) if lower else (i + 1, n)
-        known = ctx.total(*span, lambda k: a.at(i, k) * x.get(k, *column))
+        start, stop = (ctx.g.node(0), i) if lower else (i + 1, n)
+        known = ctx.total(start, stop, lambda k: a.at(i, k) * x.get(k, *column))
         x.set((b.at(i, *column) - known) * ctx.g.inv(a.at(i, i)), i, *column)
 
     each_index(ctx, x.shape, entry)
@@ -81,7 +81,7 @@ def solve_triangular(ctx: Context, a: Tensor, b: Tensor, *, lower: bool = True) 
 
 
 def _eliminate(ctx: Context, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Node]:
-    """Gaussian elimination with row swaps: an upper triangle, ``b`` to match, and the swaps' sign."""
+    """Gaussian elimination with swaps: an upper triangle, ``b`` to match, and the swaps' sign."""
     g, n = ctx.g, ctx.same_size(square_size(ctx, a, "solving"), b.shape[0], "solving")
     left, right = Variable(ctx, (n, n)).assign(a.at), Variable(ctx, (n, *b.shape[1:])).assign(b.at)
     sign = ctx.cell(1.0)

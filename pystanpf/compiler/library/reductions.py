@@ -9,7 +9,7 @@ from functools import partial
 from ..context import Context
 from ..errors import Unsupported
 from ..ir.graph import Node, Operand
-from ..values import Tensor, Value, build, count, each_index
+from ..values import Tensor, Value, build, count, each_index, item
 from . import elementary
 from .table import builtin, elementwise, summed
 
@@ -92,7 +92,7 @@ def log_sum_exp(ctx: Context, x: Value, y: Value | None = None) -> Value:
 
 @builtin(GROUP, "log_softmax")
 def log_softmax(ctx: Context, x: Tensor) -> Tensor:
-    norm = log_sum_exp(ctx, x)
+    norm = item(log_sum_exp(ctx, x))
     return build(ctx, x.shape, lambda k: x.at(k) - norm)
 
 
