@@ -1,12 +1,21 @@
 """Differentiable particle filters for state-space models in Stan."""
 
+from pystanpf.inference.compare import compare
+from pystanpf.inference.diagnosis import Diagnosis, diagnose
+from pystanpf.inference.review import PosteriorWarning
+from pystanpf.inference.sampling import sample
 from pystanpf.model import Model, compile_model
 from pystanpf.settings import Settings
 from pystanpf.toolchain import get_include
 
 __all__ = [
+    "Diagnosis",
     "Model",
+    "PosteriorWarning",
     "Settings",
+    "compare",
     "compile_model",
+    "diagnose",
     "get_include",
+    "sample",
 ]
