@@ -20,7 +20,7 @@ import platformdirs
 
 from pystanpf.toolchain.errors import BuildError
 
-_KINDS = ("header", "hosts", "units", "models", "installed")
+_KINDS = ("header", "hosts", "units", "models", "installed", "tests")
 
 
 def cache_dir() -> Path:

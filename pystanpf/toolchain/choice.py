@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import bridgestan
 from bridgestan.compile import get_bridgestan_path
 
 from pystanpf.toolchain.bundled import Bundled, is_available, stan_root
@@ -39,6 +40,11 @@ class Locations:
                 f"toolchain='installed' needs CmdStan {major}.{minor} or later, and cmdstanpy "
                 "finds none. Run `python -m cmdstanpy.install_cmdstan`, or set CMDSTAN."
             )
+        if name == "installed" and found.bridgestan is None and os.environ.get("BRIDGESTAN"):
+            raise BuildError(
+                f"BRIDGESTAN names {os.environ['BRIDGESTAN']}, which does not hold the sources of "
+                f"BridgeStan {bridgestan.__version__}, the release of the Python package."
+            )
         return found
 
     @property
@@ -66,7 +72,7 @@ def build(
     def library() -> Path:
         if where.bridgestan is None and is_available():
             return bundled()[1]
-        # With neither at hand, the bridgestan package downloads its sources.
+        # With neither at hand, the bridgestan package downloads its own sources.
         root = where.bridgestan or Path(get_bridgestan_path())
         return BridgeStan(root, compiler, cxx is not None, progress).library(job)
 

@@ -5,6 +5,7 @@ their makefiles go by timestamps and fail on spaces, and its product then joins 
 """
 
 import os
+import re
 import shlex
 import shutil
 import tempfile
@@ -22,6 +23,7 @@ from pystanpf.toolchain.program import Job
 from pystanpf.toolchain.progress import progress_bar
 
 _EXE = ".exe" if os.name == "nt" else ""
+_BRIDGESTAN_VERSION = "src/version.hpp"
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ class _Installation:
         """Return ``product`` from the cache, or from ``run(stan_file, user_header)``."""
         program, header = job.program, job.user_header()
         what = f"{program.identifier} with {type(self).__name__}"
-        settings = [self.root / name for name in ("makefile", "Makefile", "make/local")]
+        names = ("makefile", "Makefile", "make/local", _BRIDGESTAN_VERSION)
+        settings = [self.root / name for name in names]
         entry = cache.entry_path(
             "installed",
             (self.root, [path.read_bytes() for path in settings if path.is_file()]),
@@ -124,8 +127,13 @@ class BridgeStan(_Installation):
 
     @staticmethod
     def locate() -> Path | None:
-        """Return the folder that the environment variable BRIDGESTAN names."""
-        return Path(os.environ["BRIDGESTAN"]) if os.environ.get("BRIDGESTAN") else None
+        """Return the folder that BRIDGESTAN names, if it matches the bridgestan package."""
+        root = os.environ.get("BRIDGESTAN")
+        if not root or not Path(root, _BRIDGESTAN_VERSION).is_file():
+            return None
+        text = Path(root, _BRIDGESTAN_VERSION).read_text(encoding="utf-8")
+        release = re.findall(r"#define BRIDGESTAN_M(?:AJ|IN)OR (\d+)", text)
+        return Path(root) if release == bridgestan.__version__.split(".")[:2] else None
 
     def library(self, job: Job) -> Path:
         def run(stan_file: Path, header: Path | None) -> Path:

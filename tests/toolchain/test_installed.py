@@ -4,12 +4,14 @@ The real cmdstanpy and bridgestan packages run the real make, in stand-in instal
 makefile records its variables and inputs, then hands back what the bundled toolchain built.
 """
 
+import bridgestan
 import numpy as np
 import pytest
 
 import pystanpf
 from pystanpf.toolchain import BuildError, find_compiler, headers
 from pystanpf.toolchain.bundled import stan_root
+from pystanpf.toolchain.cache import write_files
 from pystanpf.toolchain.choice import Locations, build
 from pystanpf.toolchain.program import Job, Program
 
@@ -35,6 +37,9 @@ class Installation:
 
     def release(self, version):
         self.makefile.write_text(MAKEFILE.format(version=version, suffix=self.suffix))
+        major, minor, _ = version.split(".")
+        text = f"#define BRIDGESTAN_MAJOR {major}\n#define BRIDGESTAN_MINOR {minor}\n"
+        write_files(self.root, {"src/version.hpp": text})
 
     def read(self, name):
         return (self.root / name).read_text()
@@ -52,6 +57,7 @@ class Installation:
 def installed(regression, tmp_path, monkeypatch):
     cmdstan = Installation(tmp_path / "cmdstan", "makefile", "", regression.exe_file)
     bridge = Installation(tmp_path / "bridgestan", "Makefile", "_model.so", regression.library)
+    bridge.release(bridgestan.__version__)
     monkeypatch.setenv("CMDSTAN", str(cmdstan.root))
     monkeypatch.setenv("BRIDGESTAN", str(bridge.root))
     monkeypatch.delenv("PYSTANPF_TOOLCHAIN", raising=False)
@@ -119,6 +125,11 @@ def test_choice(installed, regression, regression_file, monkeypatch):
     assert (
         pystanpf.compile_model(regression_file, toolchain="bundled").library == regression.library
     )
+    bridge.release("2.1.0")
+    assert Locations.find() == Locations(cmdstan.root, None)
+    with pytest.raises(BuildError, match="does not hold the sources of BridgeStan"):
+        Locations.find("installed")
+    bridge.release(bridgestan.__version__)
     cmdstan.release("2.30.0")
     assert Locations.find() == Locations(None, bridge.root)
     with pytest.raises(BuildError, match=r"needs CmdStan 2\.3\d or later"):
