@@ -5,7 +5,10 @@ from pystanpf.inference.diagnosis import Diagnosis, diagnose
 from pystanpf.inference.review import PosteriorWarning
 from pystanpf.inference.sampling import sample
 from pystanpf.model import Model, compile_model
+from pystanpf.plots import plot_ess, plot_slice, plot_states
+from pystanpf.ready_made import load_model
 from pystanpf.settings import Settings
+from pystanpf.simulation import Simulation, simulate
 from pystanpf.toolchain import get_include
 
 __all__ = [
@@ -13,9 +16,15 @@ __all__ = [
     "Model",
     "PosteriorWarning",
     "Settings",
+    "Simulation",
     "compare",
     "compile_model",
     "diagnose",
     "get_include",
+    "load_model",
+    "plot_ess",
+    "plot_slice",
+    "plot_states",
     "sample",
+    "simulate",
 ]

@@ -13,6 +13,10 @@ functions {
     return normal_rng(x, sigma_e);
   }
   real particle_loglik(data array[] real y, data vector pf, real phi, real sigma_v, real sigma_e);
+  array[] real particle_states_rng(data array[] real y, data vector pf, real phi, real sigma_v,
+                                   real sigma_e);
+  tuple(vector, vector, vector, vector) particle_filter(
+      data array[] real y, data vector pf, real phi, real sigma_v, real sigma_e);
 }
 data {
   int<lower=0> T;

@@ -33,6 +33,11 @@ functions {
   }
   real particle_loglik(data array[] vector y, data vector pf, real sigma_q, real s, real r, real b,
                        real sigma_r, vector x0, real h, int substeps);
+  array[] vector particle_states_rng(data array[] vector y, data vector pf, real sigma_q, real s,
+                                     real r, real b, real sigma_r, vector x0, real h, int substeps);
+  tuple(vector, vector, matrix, matrix) particle_filter(
+      data array[] vector y, data vector pf, real sigma_q, real s, real r, real b, real sigma_r,
+      vector x0, real h, int substeps);
 }
 data {
   int<lower=0> T;

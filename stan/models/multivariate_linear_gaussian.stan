@@ -21,6 +21,10 @@ functions {
   }
   real particle_loglik(data array[] vector y, data vector pf, matrix A, matrix L, matrix H,
                        vector sigma_e);
+  array[] vector particle_states_rng(data array[] vector y, data vector pf, matrix A, matrix L,
+                                     matrix H, vector sigma_e);
+  tuple(vector, vector, matrix, matrix) particle_filter(
+      data array[] vector y, data vector pf, matrix A, matrix L, matrix H, vector sigma_e);
 }
 data {
   int<lower=0> T;

@@ -14,6 +14,10 @@ functions {
   }
   real particle_loglik(data array[] int y, data vector pf, matrix Z, vector b, real phi,
                        real sigma);
+  array[] real particle_states_rng(data array[] int y, data vector pf, matrix Z, vector b, real phi,
+                                   real sigma);
+  tuple(vector, vector, vector, vector) particle_filter(
+      data array[] int y, data vector pf, matrix Z, vector b, real phi, real sigma);
 }
 data {
   int<lower=0> T;

@@ -17,6 +17,11 @@ functions {
   }
   real particle_loglik(data array[] real y, data vector pf, real level_sd, real observation_sd,
                        real initial_mean, real initial_sd);
+  array[] real particle_states_rng(data array[] real y, data vector pf, real level_sd,
+                                   real observation_sd, real initial_mean, real initial_sd);
+  tuple(vector, vector, vector, vector) particle_filter(
+      data array[] real y, data vector pf, real level_sd, real observation_sd, real initial_mean,
+      real initial_sd);
 }
 data {
   int<lower=0> T;

@@ -13,6 +13,10 @@ functions {
     return poisson_rng(phi * exp(x));
   }
   real particle_loglik(data array[] int y, data vector pf, real log_r, real sigma, real phi);
+  array[] real particle_states_rng(data array[] int y, data vector pf, real log_r, real sigma,
+                                   real phi);
+  tuple(vector, vector, vector, vector) particle_filter(
+      data array[] int y, data vector pf, real log_r, real sigma, real phi);
 }
 data {
   int<lower=0> T;

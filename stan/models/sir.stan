@@ -30,6 +30,12 @@ functions {
   }
   real particle_loglik(data array[] int y, data vector pf, real beta, real gamma, real rho,
                        real phi, array[] int start, int population, int substeps);
+  array[,] int particle_states_rng(data array[] int y, data vector pf, real beta, real gamma,
+                                   real rho, real phi, array[] int start, int population,
+                                   int substeps);
+  tuple(vector, vector, matrix, matrix) particle_filter(
+      data array[] int y, data vector pf, real beta, real gamma, real rho, real phi,
+      array[] int start, int population, int substeps);
 }
 data {
   int<lower=0> T;

@@ -13,6 +13,10 @@ functions {
     return normal_rng(0, exp(x / 2));
   }
   real particle_loglik(data array[] real y, data vector pf, real mu, real phi, real sigma);
+  array[] real particle_states_rng(data array[] real y, data vector pf, real mu, real phi,
+                                   real sigma);
+  tuple(vector, vector, vector, vector) particle_filter(
+      data array[] real y, data vector pf, real mu, real phi, real sigma);
 }
 data {
   int<lower=0> T;

@@ -14,6 +14,10 @@ functions {
   }
   real particle_loglik(data array[] real y, data vector pf, real mu, real phi, real sigma,
                        real nu);
+  array[] real particle_states_rng(data array[] real y, data vector pf, real mu, real phi,
+                                   real sigma, real nu);
+  tuple(vector, vector, vector, vector) particle_filter(
+      data array[] real y, data vector pf, real mu, real phi, real sigma, real nu);
 }
 data {
   int<lower=0> T;
