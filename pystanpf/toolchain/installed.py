@@ -71,15 +71,15 @@ class _Installation:
                 folder = Path(name).resolve()
                 program.stage(folder)
                 cache.write_files(folder, {"pystanpf-header.hpp": header})
+                (scratch / "out").mkdir()
                 try:
                     made = run(
                         folder / f"{program.identifier}.stan",
                         folder / "pystanpf-header.hpp" if header else None,
                     )
+                    shutil.copy(made, scratch / "out" / product)
                 except (ValueError, RuntimeError, OSError) as error:
                     raise build_failure(what, str(error), entry.with_suffix(".log")) from None
-                (scratch / "out").mkdir()
-                shutil.copy(made, scratch / "out" / product)
                 bar.update()
             return scratch / "out"
 

@@ -6,6 +6,12 @@ import pytest
 import pystanpf
 
 
+@pytest.fixture(autouse=True)
+def empty_working_folder(tmp_path_factory, monkeypatch):
+    """As CmdStan does, a program with `profile` statements writes profile.csv where it runs."""
+    monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
+
+
 @pytest.fixture(scope="session")
 def regression_file():
     return Path(__file__).with_name("regression.stan")

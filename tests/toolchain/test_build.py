@@ -3,6 +3,7 @@
 import ctypes
 import os
 import pickle
+import platform
 import shutil
 import signal
 import subprocess
@@ -171,6 +172,13 @@ def test_stan_errors_are_short(tmp_path, text, message):
 def test_bad_options(regression_file, options, error, message):
     with pytest.raises(error, match=message):
         pystanpf.compile_model(regression_file, **options)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="x86-64 flags")
+def test_cxx_flags_choose_the_vector_instructions(monkeypatch):
+    assert find_compiler(cxx_flags="-march=x86-64").vector_instructions == "SSE2"
+    monkeypatch.setenv("PYSTANPF_CXX_FLAGS", "-march=x86-64-v3")
+    assert find_compiler().vector_instructions == "AVX2"
 
 
 def test_missing_pieces(regression_file, tmp_path, monkeypatch):
