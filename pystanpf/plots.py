@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
@@ -230,6 +231,8 @@ def _times(time: ArrayLike | None, steps: int) -> NDArray[Any]:
     times = np.arange(1, steps + 1) if time is None else np.asarray(time)
     if times.shape != (steps,):
         raise ValueError(f"time has shape {times.shape}, but the series has {steps} steps.")
+    if steps and isinstance(times[0], pd.Period):  # matplotlib knows only instants.
+        return np.asarray(pd.PeriodIndex(times).to_timestamp())
     return times
 
 

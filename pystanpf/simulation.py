@@ -7,7 +7,7 @@ of filtering one. So the model's functions get exactly the arguments that they g
 import functools
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,9 +71,9 @@ def simulate(
     if observed in data or observed not in declared(model)["inputs"]:
         calls = run(problem)
     else:
-        # Two runs agree only if the placeholders' values are of no account.
-        calls, again = map(run, _with_placeholders(problem, observed))
-        if repr(calls) != repr(again):  # By their text, since NaN is unequal to itself.
+        # The runs agree only if the placeholders' values are of no account.
+        calls, *others = map(run, _with_placeholders(problem, observed))
+        if any(repr(other) != repr(calls) for other in others):  # As text, since NaN != NaN.
             raise ValueError(
                 f"The program uses the values of {observed!r} outside the filter, so the "
                 f"simulation depends on them. Put {observed!r} in data."
@@ -87,34 +87,37 @@ def simulate(
 
 def _with_placeholders(problem: Problem, name: str) -> list[Problem]:
     """Return the problem twice, with different constants for the data variable ``name``."""
-    errors = []
 
-    def accepted(values: Any) -> Problem | None:
-        candidate = problem_for(problem.model, {**problem.data, name: values}, problem.stan_seed)
-        try:
-            Probe(candidate, Settings())
-        except RuntimeError as error:
-            errors.append(str(error))
-            return None
-        return candidate
+    def filled(values: Any) -> Problem:
+        return problem_for(problem.model, {**problem.data, name: values}, problem.stan_seed)
 
+    if not _refusal(problem):  # Stan does not ask for an empty array.
+        return [problem]
     # Only Stan can evaluate the declared sizes, and it states them when it refuses a scalar.
-    shape = []
-    if not accepted(0):
-        found = re.search(rf"name={re.escape(name)};.*dims declared=\(([\d,]*)\)", errors[-1])
-        if not found:
-            raise RuntimeError(errors[-1])
-        shape = [int(size) for size in re.findall(r"\d+", found[1])]
+    refusal = _refusal(filled(0))
+    found = re.search(rf"name={re.escape(name)};.*dims declared=\(([\d,]+)\)", refusal)
+    if not found:
+        raise RuntimeError(refusal or f"{name!r} is a scalar, not a series. Put it in data.")
+    shape = [int(size) for size in found[1].split(",")]
 
-    errors.clear()
-    tried: Iterator[Problem | None] = (accepted(np.full(shape, value)) for value in _PLACEHOLDERS)
-    problems = list(itertools.islice(filter(None, tried), 2))
-    if len(problems) < 2:
+    tried = (filled(np.full(shape, value)) for value in _PLACEHOLDERS)
+    accepted = list(itertools.islice((each for each in tried if not _refusal(each)), 2))
+    if len(accepted) < 2:
+        refusal = _refusal(filled(np.ones(shape))) or _refusal(filled(np.zeros(shape)))
         raise RuntimeError(
-            f"{errors[0]}\nIf the fault is in the placeholder for {name!r}, put any valid "
-            f"{name!r} in data."
+            f"{refusal}\nIf the fault is in the placeholder for {name!r}, put any valid {name!r} "
+            "in data."
         )
-    return problems
+    return accepted
+
+
+def _refusal(problem: Problem) -> str:
+    """Return why Stan refuses the data, or nothing if it accepts them."""
+    try:
+        Probe(problem, Settings())
+    except RuntimeError as error:
+        return str(error)
+    return ""
 
 
 @functools.lru_cache(maxsize=16)
