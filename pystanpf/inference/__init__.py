@@ -6,7 +6,7 @@ The modules, in the order in which `sample` uses them:
 - `region` and `tuning`: where the posterior lies, and which filter to use there, by `measure`;
 - `nuts`, `hmc` and `pmmh`: one chain each, with the loop and warm-up that they share in `chain`;
 - `correction`: importance weights towards the exact posterior;
-- `review`: the warnings;
+- `review`: the warnings, which `job` answers with another attempt where it can;
 - `container`: the result, with every use of ArviZ in `arviz_compat`.
 
 No choice depends on a clock, so a seed fixes the draws on any executor.

@@ -36,7 +36,8 @@ class Correction:
 
     settings: Settings
     values: Array  # Under the exact filter.
-    log_weights: Array  # Before smoothing, and up to a constant.
+    log_weights: Array  # Before smoothing. The weights' mean is 1.
+    baseline: Array  # The exact log density that would give a draw the weight 1.
     source: NDArray[np.int64]  # The raw draw that each corrected draw repeats.
     pareto_k: float  # NaN where there are too few draws to tell.
     ess_kept: float  # Kish's effective sample size of the weights, as a share of the draws.
@@ -56,11 +57,12 @@ def correct(
     sampled = np.concatenate([chain.draws.stats["lp"] for chain in chains])
     blocks = [positions[i : i + BLOCK] for i in range(0, len(positions), BLOCK)]
     *seeds, last = seed.spawn(len(blocks) + 1)
-    again = None if _invertible(problem, positions[0]) else sampled_with
+    if not _invertible(problem, positions[0]):
+        sampled = np.array(list(map(problem.target(sampled_with).value, positions)))
     results = run_all(
         executor,
         _score,
-        [(problem, block, exact, again, s) for block, s in zip(blocks, seeds, strict=True)],
+        [(problem, block, exact, s) for block, s in zip(blocks, seeds, strict=True)],
         label="correcting",
         units=[len(block) for block in blocks],
         show_progress=show_progress,
@@ -68,17 +70,20 @@ def correct(
     scores, values, errors = zip(*results, strict=True)
     error = max(errors, key=bool)
     # Stan's lp leaves out constants, which the normalisation of the weights removes.
-    log_weights = (np.concatenate(scores) - (0 if again else sampled)).reshape(len(chains), -1)
+    log_weights = np.where(sampled > -np.inf, np.concatenate(scores) - sampled, -np.inf)
+    log_weights = log_weights.reshape(len(chains), -1)
     if not np.isfinite(log_weights).any(axis=1).all():
         raise RuntimeError(f"the exact filter rejects every draw of a chain: {error}")
 
     smoothed, pareto_k = smooth(log_weights)
     weights = np.exp(log_weights - log_weights.max())
+    level = log_weights.max() + np.log(weights.mean())
     rng = np.random.default_rng(last)
     return Correction(
         settings=exact,
         values=np.concatenate(values).reshape(*log_weights.shape, -1),
-        log_weights=log_weights - log_weights.max() - np.log(weights.mean()),
+        log_weights=log_weights - level,
+        baseline=sampled.reshape(log_weights.shape) + level,
         source=np.array([systematic(row, rng.random()) for row in smoothed]),
         pareto_k=pareto_k,
         ess_kept=float(weights.mean() ** 2 / np.mean(weights**2)),
@@ -103,18 +108,16 @@ def _score(
     problem: Problem,
     positions: Array,
     exact: Settings,
-    relative_to: Settings | None,
     seed: np.random.SeedSequence,
     monitor: Monitor,
 ) -> tuple[Array, Array, str]:
     """Return each draw's exact log density and quantities, and a reason for any rejection."""
     rng = np.random.default_rng(seed)
     stan_rng = problem.stan.new_rng(int(rng.integers(2**31)))
-    base = problem.target(relative_to) if relative_to else None
     scores, values, error = [], [], ""
     for position in positions:
         target = problem.target(fresh_seed(exact, rng))
-        scores.append(target.value(position) - (base.value(position) if base else 0.0))
+        scores.append(target.value(position))
         error = target.error or error
         values.append(target.constrain(position, stan_rng))
         monitor.advance()

@@ -46,7 +46,7 @@ class Options:
     sampler: str
     draws: int
     warmup: int | None
-    thin: int
+    thin: int | None
     save_warmup: bool
     parallel_chains: int | None
     step_size: float | None
@@ -67,9 +67,9 @@ class Options:
         def take(name: str, check: Callable[[str, Any, Any], Any], bound: float) -> Any:
             return check(name, rest.pop(name), bound) if name in rest else None
 
-        thin = take("thin", whole, 1) or 1
+        thin = take("thin", whole, 1)
         if iterations := take("iter_sampling", whole, 1):
-            draws = math.ceil(iterations / thin)
+            draws = math.ceil(iterations / (thin or 1))
         warmup = rest.pop("iter_warmup", warmup)
         metric = rest.pop("metric", None)
         if metric is not None and metric not in (*_METRICS, *_METRICS.values()):
@@ -90,7 +90,7 @@ class Options:
             own=_own(sampler, rest),
         )
 
-    def dynamics(self, region: Region) -> tuple[Dynamics, float]:
+    def dynamics(self, region: Region, rough: bool) -> tuple[Dynamics, float]:
         """Return the dynamics to start with, and the time that a path needs to cross the region."""
         size, covariance = len(region.centre), region.scale @ region.scale.T
         if self.inv_metric is not None:
@@ -112,7 +112,8 @@ class Options:
             metric=metric,
             tune_step=adapt and not walk and (self.step_size is None or bool(self.adapt_engaged)),
             tune_metric=adapt and self.inv_metric is None and self.metric != "unit_e",
-            adapt_delta=self.adapt_delta or (0.6 if self.sampler == "mala" else 0.8),
+            adapt_delta=self.adapt_delta
+            or (0.6 if self.sampler == "mala" else 0.9 if rough else 0.8),
         )
         return dynamics, 2 * float(sds.max())
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from pystanpf.settings import Settings
 PARETO_K = 0.7
 ESS_KEPT = 0.25
 TAIL_SD = 1.5
+TAIL_SHARE = 0.02
 R_HAT = 1.02
 DIVERGENT_SHARE = 0.005
 FEWEST_PARTICLES = 16
@@ -29,25 +30,62 @@ class PosteriorWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Tail:
-    """Draws with extreme weights, and the exact filter's sd there.
+    """The part of the posterior where the exact filter is too noisy to weigh draws.
 
-    Where both filters collapse, the chain stays away and no weight can bring it back, so k̂ can
-    look well. The sign is that the exact filter is noisy at the edge of what the chain did reach.
+    Where that filter collapses, its weights are nearly always too low, and k̂ can look well.
     """
 
-    points: Array
-    sd: float
+    points: Array  # Some of the draws with extreme weights.
+    share: float  # Of the posterior, as a filter with many more particles sees it.
 
 
 def examine_tail(
     problem: Problem, chains: Sequence[Chain], correction: Correction, rng: np.random.Generator
 ) -> Tail:
     log_weights = correction.log_weights.ravel()
+    extreme = np.flatnonzero(np.abs(log_weights) > 2)
+    chosen = rng.permutation(extreme)[:24]
+    points = np.concatenate([chain.positions for chain in chains])[chosen]
+    if not len(chosen):
+        return Tail(points, 0.0)
+    exact = correction.settings
     with np.errstate(invalid="ignore"):
-        order = np.argsort(-np.abs(log_weights - np.median(log_weights)), kind="stable")
-    extreme = order[np.linspace(0, max(len(order) // 50, min(len(order), 8)) - 1, 8, dtype=int)]
-    points = np.concatenate([chain.positions for chain in chains])[extreme]
-    return Tail(points, measure.noise(measure.values(problem, correction.settings, points, 6, rng)))
+        noisy = ~(measure.values(problem, exact, points, 4, rng).std(axis=0, ddof=1) < TAIL_SD)
+    precise = replace(exact, particles=min(8 * exact.particles, 10**7))
+    values = measure.values(problem, precise, points[noisy], 1, rng)[0]
+    with np.errstate(over="ignore"):
+        weights = np.exp(values - correction.baseline.ravel()[chosen[noisy]])
+    mass = min(weights.sum() / len(chosen) * len(extreme) / len(log_weights), 1e9)
+    return Tail(points, float(mass / (1 + mass)))
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """The worst figures among the parameters, in the draws that the user gets."""
+
+    r_hat: float
+    r_hat_of: str
+    ess: float  # The lower of bulk and tail, or 0 where none can be computed.
+    ess_of: str
+    divergent: float  # A share of the transitions.
+
+
+def examine_mixing(
+    problem: Problem, chains: Sequence[Chain], correction: Correction | None
+) -> Mixing:
+    names = problem.names()
+    draws = np.stack([chain.draws.values[:, : len(names)] for chain in chains])
+    if correction is not None:
+        draws = np.take_along_axis(draws, correction.source[..., None], axis=1)
+    columns = np.moveaxis(draws, -1, 0)
+    r_hat = np.nan_to_num([arviz_compat.rhat(column) for column in columns], nan=1, posinf=np.inf)
+    # A constant, such as the corner of a correlation matrix, has no ESS.
+    ess = np.array([min(arviz_compat.ess(c), arviz_compat.ess(c, "tail")) for c in columns])
+    ess = np.nan_to_num(ess, nan=0 if np.isnan(ess).all() else np.inf, posinf=np.inf)
+    divergent = np.mean([np.mean(chain.draws.stats.get("diverging", 0)) for chain in chains])
+    return Mixing(
+        r_hat.max(), names[r_hat.argmax()], ess.min(), names[ess.argmin()], float(divergent)
+    )
 
 
 def of_filter(
@@ -87,7 +125,7 @@ def of_filter(
 
 def of_correction(correction: Correction, tail: Tail, settings: Settings) -> list[str]:
     exact = correction.settings
-    if tail.sd > TAIL_SD:
+    if tail.share > TAIL_SHARE:
         advice = (
             f"Use more particles, as in settings=Settings.exact({4 * settings.particles}, 1) with "
             f"correct=Settings.exact({4 * exact.particles}, 1), or a better proposal, or a prior "
@@ -105,43 +143,30 @@ def of_correction(correction: Correction, tail: Tail, settings: Settings) -> lis
             f"{PARETO_K} is safe), and the weights keep {correction.ess_kept:.0%} of the effective "
             f"draws. {advice}"
         ]
-    if tail.sd > TAIL_SD:
+    if tail.share > TAIL_SHARE:
         return [
-            f"The filter is too noisy in a tail of the posterior (sd {tail.sd:.2g} with "
-            f"{exact.particles} particles), so that tail may be cut short. {advice}"
+            f"At least {tail.share:.0%} of the posterior lies where the exact filter is too noisy "
+            f"with {exact.particles} particles, so that tail may be cut short. {advice}"
         ]
     return []
 
 
-def of_chains(
-    problem: Problem, chains: Sequence[Chain], correction: Correction | None
-) -> list[str]:
-    """Judge the mixing of the parameters, in the draws that the user gets."""
-    names = problem.names()
-    draws = np.stack([chain.draws.values[:, : len(names)] for chain in chains])
-    if correction is not None:
-        draws = np.take_along_axis(draws, correction.source[..., None], axis=1)
-    columns = np.moveaxis(draws, -1, 0)
-    r_hat = np.nan_to_num([arviz_compat.rhat(column) for column in columns], nan=1, posinf=np.inf)
-    ess = np.array([arviz_compat.ess(column) for column in columns])
-
+def of_mixing(mixing: Mixing, chains: int) -> list[str]:
     found = []
-    if np.isnan(ess).all():
+    if mixing.ess == 0:
         found.append("The chains are too short, or never moved. Raise draws, or lower step_size.")
-    elif r_hat.max() > R_HAT:
+    elif mixing.r_hat > R_HAT:
         found.append(
-            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. Raise "
+            f"The chains disagree: R-hat is {mixing.r_hat:.3f} for {mixing.r_hat_of}. Raise "
             "draws and warmup. If that does not help, the posterior may have several modes."
         )
-    elif np.nanmin(ess) < 100 * min(len(chains), 4):
+    elif mixing.ess < 100 * min(chains, 4):
         found.append(
-            f"{names[np.nanargmin(ess)]} has only {np.nanmin(ess):.0f} effective draws. "
-            "Raise draws or thin."
+            f"{mixing.ess_of} has only {mixing.ess:.0f} effective draws. Raise draws or thin."
         )
-    share = np.mean([np.mean(chain.draws.stats.get("diverging", 0)) for chain in chains])
-    if share > DIVERGENT_SHARE:
+    if mixing.divergent > DIVERGENT_SHARE:
         found.append(
-            f"{share:.1%} of the transitions diverged, so the chains may miss part of the "
-            "posterior. Raise adapt_delta or lower step_size, or reparameterise the model."
+            f"{mixing.divergent:.1%} of the transitions diverged, so the chains may miss part of "
+            "the posterior. Raise adapt_delta or lower step_size, or reparameterise the model."
         )
     return found

@@ -67,7 +67,7 @@ def choose(
     points = region.points
     fewest = min(2 * beyond.exact.particles, MOST) if beyond else 2 * FEWEST
     exact = _best_proposal(problem, survey, points, fewest, rng)
-    exact, table = enough_particles(problem, exact, points, 0.3, rng)
+    exact, table = enough_particles(problem, exact, points, 0.4, rng)
     reference = measure.reference(points, table)
 
     fewest = min(4 * beyond.settings.particles, MOST) if beyond else FEWEST
@@ -134,7 +134,7 @@ def _best_proposal(
     tables = []
     for option in options:
         tables.append(measure.values(problem, option, points, 4, rng))
-        if measure.noise(tables[0]) < 0.3:
+        if measure.noise(tables[0]) < 0.4:
             return options[0]
 
     # A proposal that misses a mode can look steady, but its log-likelihood falls short, and an
