@@ -63,7 +63,9 @@ class Layout:
         self.data = {k: a for k, v in problem.data.items() if (a := _numeric(v)) is not None}
 
         if observed is None:
-            series = re.findall(r"\bparticle_loglik\s*\(\s*(\w+)", problem.model.code() or "")
+            program = problem.model._program
+            text = "\n".join([program.text, *program.includes.values()])
+            series = re.findall(r"\bparticle_loglik\s*\(\s*(\w+)", text)
             self.observed = [name for name in self.data if name in series] or list(self.data)
         else:
             self.observed = [observed] if isinstance(observed, str) else list(observed)

@@ -127,7 +127,7 @@ def _measure(
 
     ess: dict[tuple[int, int], list[float]] = {}
     for _ in range(min(replicates, 10)):
-        for c, call in enumerate(problem.target(fresh_seed(settings, rng)).watch(x), 1):
+        for c, call in enumerate(problem.watchable(fresh_seed(settings, rng)).watch(x), 1):
             for t, value in enumerate(call.ess, 1):
                 ess.setdefault((c, t), []).append(value)
     steps = [(c, t, sum(values) / len(values)) for (c, t), values in ess.items()]

@@ -43,8 +43,8 @@ def leapfrog(
     return State(position, value, gradient, state.settings), energy, steps
 
 
-def transition(target: Target, length: Length, *, probe: bool = False) -> Step:
-    """Make the HMC step.
+def transition(target: Target, length: Length, *, probe: bool = False, jitter: float = 0.0) -> Step:
+    """Make the HMC step. Each path's step size is the nominal one times U(1 - jitter, 1).
 
     With `probe`, it retraces each path at half the step size. That removes most of the
     integration error and none of the filter's roughness, so it shows what acceptance is attainable.
@@ -52,6 +52,8 @@ def transition(target: Target, length: Length, *, probe: bool = False) -> Step:
 
     def step(state: State, dynamics: Dynamics, rng: np.random.Generator) -> tuple[State, Move]:
         size, metric = dynamics.step_size, dynamics.metric
+        if jitter:
+            size *= 1 - jitter * rng.random()
         steps = length(size, rng)
         momentum = rng.standard_normal(len(state.position))
         before = float(0.5 * momentum @ momentum - state.value)
@@ -80,7 +82,9 @@ def lasting(time: float) -> Length:
 
 
 def run_hmc(plan: Plan, monitor: Monitor) -> Chain:
-    return _run(plan, lambda step_size, rng: plan.options["steps"], monitor)
+    # Tuning can land on a path that is one whole orbit long, and so goes nowhere.
+    jitter = 0.6 if plan.dynamics.tune_step else 0.0
+    return _run(plan, lambda step_size, rng: plan.options["steps"], monitor, jitter)
 
 
 def run_mala(plan: Plan, monitor: Monitor) -> Chain:
@@ -92,8 +96,8 @@ def run_rhmc(plan: Plan, monitor: Monitor) -> Chain:
     return _run(plan, lambda step_size, rng: max(1, math.ceil(rng.exponential(mean))), monitor)
 
 
-def _run(plan: Plan, length: Length, monitor: Monitor) -> Chain:
+def _run(plan: Plan, length: Length, monitor: Monitor, jitter: float = 0.0) -> Chain:
     target = plan.problem.target(plan.settings)
-    warmup_step = transition(target, length, probe=plan.rough)
+    warmup_step = transition(target, length, probe=plan.rough, jitter=jitter)
     state = chain.first_state(target, plan.start)
-    return chain.run(plan, state, warmup_step, transition(target, length), monitor)
+    return chain.run(plan, state, warmup_step, transition(target, length, jitter=jitter), monitor)

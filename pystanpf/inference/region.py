@@ -131,11 +131,11 @@ def widths(target: Target, x: Array) -> Array:
     for i in range(len(x)):
         step = np.zeros(len(x))
         step[i] = 0.3
-        for _ in range(10):
+        for _ in range(20):
             drop = peak - (target.value(x + step) + target.value(x - step)) / 2
             factor = math.sqrt(5 / min(max(drop, 0.2), 100))
             result[i] = step[i] * factor / math.sqrt(10)
-            if 2.5 < drop < 12:
+            if 2.5 < drop < 12 or step[i] > 1e6:
                 break
             step *= factor
     return result
@@ -195,11 +195,15 @@ def _plausible(target: Target, centre: Array, step: Array, *, guarded: bool = Tr
 
 
 def _pilot(target: Target, path: Sequence[Array], rng: np.random.Generator) -> Region:
-    """Run HMC from the point on the climb with the most mass about it, not the most density."""
-    stops = sorted({min(2**k, len(path)) - 1 for k in range(1, len(path).bit_length() + 1)})
-    usable = [path[i] for i in stops if target.value_and_gradient(path[i])[0] > -math.inf]
-    candidates = [(x, widths(target, x)) for x in usable or path[-1:]]
-    start, sds = max(candidates, key=lambda c: target.value(c[0]) + np.log(c[1]).sum())
+    """Run HMC from where the climb stopped gaining mass, as it does on entering a funnel's neck."""
+    start, sds, most = path[-1], np.ones(len(path[-1])), -math.inf
+    for i in sorted({min(2**k, len(path)) - 1 for k in range(1, len(path).bit_length() + 1)}):
+        value, here = target.value_and_gradient(path[i])[0], widths(target, path[i])
+        mass = value + np.log(here).sum()
+        if mass < most - 5:
+            break
+        if mass > most:
+            start, sds, most = path[i], here, mass
 
     dynamics = chain.Dynamics(0.5 * len(start) ** -0.25, chain.Metric(sds**2))
     step = hmc.transition(target, hmc.lasting(2.0), probe=True)

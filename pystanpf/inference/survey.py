@@ -54,13 +54,13 @@ def survey(problem: Problem, given: Sequence[Array], rng: np.random.Generator) -
         raise ValueError("the program has no parameters; use model.sample(fixed_param=True)")
     scout, starts = _finite_starts(problem, given, rng)
 
-    calls = problem.target(scout).watch(starts[0])
+    calls = problem.watchable(scout).watch(starts[0])
     if not calls:
         raise ValueError(
             "the program's density never calls particle_loglik; use model.sample for plain Stan"
         )
     other = Settings.exact(scout.particles + 8, scout.seed + 1)
-    for before, after in zip(calls, problem.target(other).watch(starts[0]), strict=False):
+    for before, after in zip(calls, problem.watchable(other).watch(starts[0]), strict=False):
         if before.settings.seed == after.settings.seed or after.settings.resampling != "ordered":
             raise ValueError(
                 "a call of particle_loglik does not take its settings from the data. "

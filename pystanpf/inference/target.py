@@ -102,7 +102,7 @@ class Problem:
 
     def resolve(self, settings: Settings, points: Array) -> Settings:
         """Fill in the defaults as the filter does, or raise if it runs at none of the points."""
-        target = self.target(settings)
+        target = self.watchable(settings)
         for x in points:
             if target.value(x) > -math.inf and (calls := target.watch(x)):
                 return replace(calls[0].settings, seed=settings.seed)
@@ -116,6 +116,15 @@ class Problem:
 
     def target(self, settings: Settings) -> Target:
         return Target(self, settings)
+
+    def watchable(self, settings: Settings) -> Target:
+        """Return a target whose `reduce_sum` stays on the one thread that `Target.watch` sees."""
+        threads = os.environ.pop("STAN_NUM_THREADS", None)
+        try:
+            return Target(self, settings)
+        finally:
+            if threads is not None:
+                os.environ["STAN_NUM_THREADS"] = threads
 
 
 @functools.lru_cache(maxsize=8)

@@ -28,7 +28,7 @@ UNBIASED = ("ordered", "systematic", "multinomial", "soft")
 _PROPOSAL_COST = {"optimal": 0.25, "bootstrap": 1.0, "custom": 1.5, "ekf": 2.0, "ukf": 3.0}
 _SORTING_COST = 3.0
 _OVERHEAD = 64  # The cost of a gradient apart from its particles, in particles.
-_GRADIENTS = [("score", d) for d in (0.5, 0.7, 0.9, 0.97)] + [("mop", d) for d in (0.5, 0.9)]
+_DISCOUNTS = {"score": (0.5, 0.7, 0.9, 0.97, 1.0), "mop": (0.7, 0.97)}
 
 
 @dataclass(frozen=True)
@@ -155,8 +155,8 @@ def _best_gradient(
     seed = rng.integers(2**63)
     options = [
         replace(settings, gradient=gradient, discount=discount)
-        for gradient, discount in _GRADIENTS
-        if gradient == "score" or not discrete
+        for gradient in (["score"] if discrete else _DISCOUNTS)
+        for discount in _DISCOUNTS[gradient]
     ]
     return min(
         options, key=lambda s: measure.drift(problem, s, points, np.random.default_rng(seed))

@@ -1,0 +1,145 @@
+"""One seed gives one result anywhere, and an interruption leaves an error and no process."""
+
+import multiprocessing
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+
+import pystanpf
+from pystanpf.inference import arviz_compat
+from tests.inference import cases
+from tests.support import source
+
+SHORT = {"chains": 2, "draws": 150, "warmup": 100}
+ENDLESS = {"chains": 2, "draws": 10**7}
+
+
+def assert_same(a, b):
+    for name in "posterior", "raw_posterior", "sample_stats":
+        first, second = arviz_compat.group(a, name), arviz_compat.group(b, name)
+        assert second is None if first is None else first.equals(second)
+
+
+def running_chains(parent, model, count=1):
+    """Wait for the model's own executable among the descendants of a process."""
+    deadline = time.monotonic() + 120
+    while time.monotonic() < deadline:
+        found = []
+        for child in parent.children(recursive=True):
+            try:
+                if child.cmdline()[:1] == [model.exe_file] and "method=sample" in child.cmdline():
+                    found.append(child)
+            except psutil.Error:
+                continue
+        if len(found) >= count:
+            return found
+        time.sleep(0.005)
+    raise TimeoutError("no chain started")
+
+
+@pytest.fixture(scope="module")
+def level(tmp_path_factory):
+    """The model, with its file gone: a worker has only what the pickle holds."""
+    file = Path(shutil.copy(source("random_walk"), tmp_path_factory.mktemp("source")))
+    model = pystanpf.compile_model(file, kernel="compiled")
+    file.unlink()
+    return model, cases.case("level")[1]
+
+
+@pytest.fixture(scope="module")
+def serial(level):
+    with ThreadPoolExecutor(1) as executor:
+        samplers = "nuts", "rhmc", "pmmh"
+        return {s: cases.sample(*level, sampler=s, executor=executor, **SHORT) for s in samplers}
+
+
+def test_threads_match_serial_and_seeds_differ(level, serial):
+    for sampler, expected in serial.items():
+        assert_same(cases.sample(*level, sampler=sampler, parallel_chains=2, **SHORT), expected)
+    draws = serial["nuts"].posterior["level_sd"].values
+    other = cases.sample(*level, seed=2, **SHORT).posterior["level_sd"].values
+    assert not set(draws[0]) & {*draws[1], *other[0]}
+
+
+def test_processes_match_serial_and_a_killed_one_is_an_error(level, serial):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        for sampler, expected in serial.items():
+            assert_same(cases.sample(*level, sampler=sampler, executor=executor, **SHORT), expected)
+
+        with ThreadPoolExecutor(1) as caller:
+            call = caller.submit(cases.sample, *level, executor=executor, **ENDLESS)
+            chains = running_chains(psutil.Process(), level[0], 2)
+            chains[0].parent().kill()
+            with pytest.raises(RuntimeError, match="lost a worker"):
+                call.result(60)
+    assert_ended(chains)
+
+
+def test_dask_matches_serial_and_survives_a_killed_worker(level, serial):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        executor = client.get_executor()
+        for sampler, expected in serial.items():
+            assert_same(cases.sample(*level, sampler=sampler, executor=executor, **SHORT), expected)
+
+        longer = {**SHORT, "thin": 30}
+        with ThreadPoolExecutor(1) as caller:
+            call = caller.submit(cases.sample, *level, executor=executor, **longer)
+            running_chains(psutil.Process(), level[0])[0].parent().kill()
+            retried = call.result(120)
+    assert_same(retried, cases.sample(*level, **longer))
+
+
+def assert_ended(processes):
+    deadline = time.monotonic() + 10
+    for process in processes:
+        try:
+            while process.status() != psutil.STATUS_ZOMBIE:
+                assert time.monotonic() < deadline, f"{process} still runs"
+                time.sleep(0.02)
+        except psutil.NoSuchProcess:
+            continue
+
+
+def test_a_killed_chain_is_an_error(level):
+    with ThreadPoolExecutor(1) as caller:
+        call = caller.submit(cases.sample, *level, parallel_chains=2, **ENDLESS)
+        chains = running_chains(psutil.Process(), level[0], 2)
+        chains[0].kill()
+        with pytest.raises(RuntimeError, match="Error during sampling"):
+            call.result(60)
+    assert_ended(chains)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_an_interrupt_leaves_no_process(level):
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "from tests.inference import cases;"
+        "cases.sample(*cases.case('level'), draws=10**7, parallel_chains=2)"
+    )
+    root = Path(__file__).parents[2]
+    with subprocess.Popen([sys.executable, "-c", script], cwd=root, stderr=subprocess.PIPE) as user:
+        try:
+            chains = running_chains(psutil.Process(user.pid), cases.case("level")[0], 2)
+            user.send_signal(signal.SIGINT)  # To Python alone, and not to its children.
+            assert b"KeyboardInterrupt" in user.communicate(timeout=30)[1]
+        finally:
+            user.kill()
+    assert_ended(chains)
+
+
+def test_importing_the_package_stays_light():
+    script = "import sys, pystanpf; print({'arviz', 'scipy.stats'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

@@ -1,0 +1,142 @@
+"""With nothing but a seed, `sample` finds the exact posterior. Otherwise it corrects, or warns."""
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pystanpf
+from pystanpf import PosteriorWarning, Settings
+from pystanpf.inference import arviz_compat
+from tests import reference
+from tests.inference import cases
+
+QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e), ("omxs30", 4)]
+FULL = [pytest.param(n, seed, marks=pytest.mark.slow) for n in cases.NAMES for seed in (1, 2, 3)]
+
+
+def assert_accurate(fit, name):
+    for parameter, (mean, width) in cases.errors(fit, name).items():
+        assert abs(mean) < 0.15, parameter
+        assert abs(width) < 0.15, parameter
+        assert arviz_compat.rhat(fit.posterior[parameter].values) < 1.02, parameter
+
+
+@pytest.mark.parametrize(("name", "seed"), QUICK + FULL)
+def test_default_sample_finds_the_exact_posterior(name, seed):
+    fit = cases.sample(*cases.case(name), seed=seed)
+    means, widths = np.abs(list(cases.errors(fit, name).values())).T
+    table = pystanpf.compare({name: fit})
+    print(  # The figures of docs/sampling.md.
+        f"\n{name}, seed {seed}: mean off by {means.max():.2f} sd, width by {widths.max():.0%}, "
+        f"R-hat {table.r_hat.max():.3f}, ESS {table.ess.min():.0f}, "
+        f"{Settings(**json.loads(fit.attrs['settings']))},",
+        {k: fit.attrs[k] for k in ("pareto_k", "ess_kept", "attempts", "seconds", "warnings")},
+    )
+    assert fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] == 4000
+    assert_accurate(fit, name)
+
+
+def test_the_vectorised_kalman_filter_is_the_reference():
+    y = cases.case("level")[1]["y"]
+    expected = reference.linear_gaussian(y, 0.8, 1.1, 0.7).loglik
+    assert cases.scalar_kalman(y, 0.8, 1.1, 0.7, 0, 1.1**2) == pytest.approx(expected)
+
+
+def test_weights_are_the_exact_likelihood_over_the_sampled_one():
+    model, data = cases.case("level")
+    poor = Settings(particles=8, seed=3)
+    good = Settings(particles=2048, proposal="optimal")
+    fit = cases.sample(model, data, settings=poor, correct=good, chains=1, draws=100)
+
+    raw = fit.raw_posterior
+    theta = np.column_stack([raw["level_sd"].values[0], raw["observation_sd"].values[0]])
+    bridge = model.bridgestan({**data, "pf": poor.vector})
+    sampled = [bridge.log_density(np.log(row), propto=False, jacobian=False) for row in theta]
+    exact = cases.scalar_kalman(data["y"], 1, *theta.T, 0, 1)
+    exact += reference.normal_logpdf(theta, 0, 1.5).sum(axis=1)
+    log_weights = fit.raw_sample_stats["log_weight"].values[0]
+    assert np.std(exact - sampled) > 0.3  # There is something to correct.
+    assert np.std(log_weights - (exact - sampled)) < 0.05  # The good filter's sd is about 0.02.
+
+    source = fit.sample_stats["raw_draw"].values[0]
+    assert (np.diff(source) >= 0).all()
+    assert fit.posterior["level_sd"].values[0] == pytest.approx(theta[source, 0], rel=1e-12)
+
+
+def test_a_poor_filter_is_corrected():
+    fit = cases.sample(*cases.case("level"), settings=Settings(particles=32), draws=700)
+    cases.assert_within_monte_carlo_error(fit, "level")
+
+
+def test_the_papers_filter_keeps_its_step():
+    paper = replace(Settings.paper(128, 1), proposal="optimal")  # As in its linear models.
+    fit = cases.sample(*cases.case("level"), settings=paper, chains=2, draws=2000)
+    steps = fit.raw_sample_stats["step_size"].values
+    assert (np.ptp(steps, axis=1) == 0).all()
+    assert steps.min() > 0.1  # In posterior sds.
+    cases.assert_within_monte_carlo_error(fit, "level")
+
+
+def test_a_discrete_model_gets_the_exact_filter():
+    model, data = cases.case("counts")
+    fit = cases.sample(model, {"T": 15, "y": data["y"][:15]}, chains=1, draws=50, warmup=50)
+    settings = Settings(**json.loads(fit.attrs["settings"]))
+    assert (settings.resampling, settings.gradient) == ("ordered", "score")
+    assert len(np.unique(fit.posterior["survival"])) > 20
+
+
+@pytest.mark.parametrize(
+    "length", [{"chains": 2, "draws": 40, "warmup": 40}, pytest.param({}, marks=pytest.mark.slow)]
+)
+def test_moments_on_a_bimodal_filter_warns_about_the_filter(length):
+    forced = Settings(particles=128, resampling="moments")
+    with pytest.warns(PosteriorWarning) as caught:
+        pystanpf.sample(*cases.case("kitagawa"), settings=forced, seed=1, **length)
+    assert any("Settings" in str(w.message) and "filter" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "pmmh"])
+def test_eight_particles_warns_and_suggests_a_count(sampler):
+    options = {"sampler": sampler, "chains": 1, "draws": 50, "warmup": 50, "seed": 1}
+    with pytest.warns(PosteriorWarning):
+        fit = pystanpf.sample(*cases.case("level"), settings=Settings(particles=8), **options)
+    assert int(re.search(r"Use particles=(\d+)", fit.attrs["warnings"])[1]) >= 32
+
+
+def test_an_uncorrected_poor_filter_warns():
+    poor = Settings(particles=16)
+    fit = cases.sample(*cases.case("level"), settings=poor, correct=False, chains=1, draws=50)
+    assert re.search("correct=True|Use particles", fit.attrs["warnings"])
+    assert "raw_posterior" not in fit
+
+
+def test_slow_chains_are_run_again():
+    options = {"chains": 2, "draws": 200, "max_treedepth": 1, "metric": "unit_e", "correct": False}
+    once = cases.sample(*cases.case("level"), max_attempts=1, **options)
+    twice = cases.sample(*cases.case("level"), max_attempts=2, **options)
+    assert (once.attrs["attempts"], twice.attrs["attempts"]) == (1, 2)
+    assert twice.attrs["thin"] > 1
+    assert twice.posterior.sizes["draw"] == 200
+    assert twice.attrs["gradients"] > 2 * once.attrs["gradients"]
+
+
+@pytest.mark.parametrize(
+    ("groups", "centred", "draws"),
+    [
+        (3, 0, 300),
+        pytest.param(200, 0, 500, marks=pytest.mark.slow),
+        pytest.param(60, 1, 500, marks=pytest.mark.slow),
+    ],
+)
+def test_a_hierarchy_of_filters_and_its_states(groups, centred, draws):
+    model, data = cases.panel(groups, centred=centred)
+    fit = cases.sample(model, data, chains=2, draws=draws, max_attempts=1)
+    for name, expected in cases.panel_exact(data["y"]).items():
+        for index in np.ndindex(np.shape(expected)):
+            x = fit.posterior[name].values[(..., *index)]
+            ess = arviz_compat.ess(x, "mean")
+            assert ess > 50
+            assert abs(x.mean() - np.asarray(expected)[index]) < 4 * x.std() / np.sqrt(ess)

@@ -1,0 +1,107 @@
+"""The container, its record of the run, and `compare`."""
+
+import json
+
+import numpy as np
+import pytest
+
+import pystanpf
+from pystanpf import Settings
+from pystanpf.inference import arviz_compat, correction
+from tests.inference import cases
+
+pytestmark = pytest.mark.e2e
+
+
+@pytest.fixture(scope="module")
+def fits():
+    labels = {
+        "coords": {"site": ["a", "b", "c"], "year": np.arange(2001, 2013)},
+        "dims": {"level": ["site"], "raw": ["site"], "x": ["year"], "y": ["site", "year"]},
+    }
+    return {
+        sampler: cases.sample(*cases.panel(), sampler=sampler, chains=2, draws=100, **labels)
+        for sampler in ("nuts", "rhmc", "pmmh")
+    }
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "rhmc", "pmmh"])
+def test_variables_labels_and_data(fits, sampler):
+    fit, data = fits[sampler], cases.panel()[1]
+    posterior = arviz_compat.group(fit, "posterior")
+    assert posterior["x"].dims == ("chain", "draw", "year")
+    level = posterior["mu"] + posterior["tau"] * posterior["raw"].sel(site="b")
+    assert posterior["level"].sel(site="b").values == pytest.approx(level.values)
+    assert (posterior["pair.2"].values == [[11, 12, 13], [21, 22, 23]]).all()
+    assert list(fit.observed_data.data_vars) == ["y"]
+    assert fit.observed_data["y"].sel(site="c", year=2002) == data["y"][2, 1]
+    assert fit.constant_data["G"] == 3
+    assert {"lp", "acceptance_rate", "step_size"} <= set(fit.sample_stats.data_vars)
+    assert len(arviz_compat.load().summary(fit, var_names=["mu", "level"])) == 4
+
+
+def test_stan_and_the_correction_see_the_same_transformed_data(fits):
+    fit = fits["nuts"]
+    assert len(np.unique([fit.posterior["pair.1"], fit.raw_posterior["pair.1"]])) == 1
+    assert (fit.raw_posterior["pair.2"].values == [[11, 12, 13], [21, 22, 23]]).all()
+    assert {"diverging", "energy", "n_steps", "tree_depth"} <= set(fit.sample_stats.data_vars)
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "pmmh"])
+def test_netcdf_round_trip(fits, sampler, tmp_path):
+    fit = fits[sampler]
+    fit.to_netcdf(str(tmp_path / "fit.nc"))
+    back = arviz_compat.load().from_netcdf(str(tmp_path / "fit.nc"))
+    for name in "posterior", "sample_stats", "raw_posterior", "observed_data", "constant_data":
+        before, after = arviz_compat.group(fit, name), arviz_compat.group(back, name)
+        assert after is None if before is None else after.equals(before)
+    assert dict(back.attrs) == dict(fit.attrs)
+    assert pystanpf.compare({"fit": back}).equals(pystanpf.compare({"fit": fit}))
+
+
+def test_the_record(fits):
+    attrs = fits["nuts"].attrs
+    assert (attrs["pystanpf_format"], attrs["seed"], attrs["sampler"]) == (1, 1, "nuts")
+    assert Settings(**json.loads(attrs["correction_settings"])).resampling == "ordered"
+    assert json.loads(attrs["versions"])["stan"].startswith("2.")
+    stats = fits["nuts"].raw_sample_stats
+    assert attrs["sampling_gradients"] == (stats["n_steps"] + 1).sum()
+    weights = np.exp(stats["log_weight"].values)
+    assert attrs["ess_kept"] == pytest.approx(weights.sum() ** 2 / (weights**2).sum() / 200)
+
+
+def test_a_run_without_a_seed_records_one_that_repeats_it():
+    options = {"sampler": "mala", "chains": 1, "draws": 20, "warmup": 10}
+    first = cases.sample(*cases.case("level"), seed=None, **options)
+    again = cases.sample(*cases.case("level"), seed=first.attrs["seed"], **options)
+    assert first.posterior["level_sd"].equals(again.posterior["level_sd"])
+
+
+def test_compare(fits):
+    table = pystanpf.compare(fits, truth={"mu": 0.5})
+    assert list(table.loc["nuts"].index) == ["mu", "tau", "raw[a]", "raw[b]", "raw[c]"]
+    row, fit = table.loc["rhmc", "mu"], fits["rhmc"]
+    mu = fit.posterior["mu"].values
+    assert row["mse"] == pytest.approx((mu.mean() - 0.5) ** 2)
+    assert row["ess_per_second"] == pytest.approx(arviz_compat.ess(mu) / fit.attrs["seconds"])
+    assert table.loc["pmmh", "iact"].min() > table.loc["nuts", "iact"].max()
+    with pytest.raises(ValueError, match="no variable"):
+        pystanpf.compare(fits, truth={"nu": 1})
+    with pytest.raises(ValueError, match="has shape"):
+        pystanpf.compare(fits, truth={"raw": 1})
+
+
+@pytest.mark.parametrize("k", [0.3, 1.0])
+def test_pareto_k_of_pareto_weights(k):
+    log_weights = k * np.random.default_rng(1).exponential(size=40_000)
+    smoothed, estimate = correction.smooth(log_weights)
+    assert estimate == pytest.approx(k, abs=4 * (1 + k) / np.sqrt(600))  # 600 are in the tail.
+    assert np.corrcoef(smoothed, log_weights)[0, 1] > 0.99
+
+
+def test_equal_and_zero_weights():
+    assert correction.smooth(np.zeros(100))[1] == 0
+    assert list(correction.systematic(np.zeros(5), 0.99)) == [0, 1, 2, 3, 4]
+    log_weights = np.array([-np.inf, 0, -np.inf, np.log(4), -np.inf])
+    for u in 0, 0.5, 0.999:
+        assert list(correction.systematic(log_weights, u)) == [1, 3, 3, 3, 3]
