@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -57,9 +57,12 @@ def plot_states(
         raise ValueError(f"levels is {levels}, but each must be between 0 and 1.")
     draws, axis = _by_draw("x", x)
     steps = draws.shape[1]
-    name = axis if time is None else None
-    labelled: Any = x
-    times = _times(labelled[name] if name else time, steps)
+    name = None
+    if time is None and axis is not None:
+        time, name = np.asarray(cast(Any, x)[axis]), axis
+        if "_dim_" in axis:  # ArviZ counts an unlabelled axis from 0, and Stan counts t from 1.
+            time, name = time + 1 if time.dtype.kind == "i" else time, None
+    times = _times(time, steps)
     points = None if y is None else _series(y, steps)
 
     probabilities = np.array([0.5, *((1 + side * p) / 2 for p in levels for side in (-1, 1))])
@@ -83,7 +86,7 @@ def plot_states(
     if points is not None:
         size = 5 if steps <= 200 else 2.5
         ax.plot(times, points, ".", color="0.15", markersize=size, label="data", zorder=4)
-    ax.set_xlabel(ax.get_xlabel() or (name if name and "_dim_" not in name else "time"))
+    ax.set_xlabel(ax.get_xlabel() or name or "time")
     ax.set_ylabel(ax.get_ylabel() or (transform is None and getattr(x, "name", None)) or "state")
     if label:
         ax.legend()

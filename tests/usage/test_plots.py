@@ -52,6 +52,11 @@ def test_labelled_draws_bring_their_dates_in_any_order_of_axes():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("day", "level")
 
 
+def test_unlabelled_steps_count_from_one():
+    x = xarray.DataArray(np.zeros((5, 4)), {"x_dim_0": range(4)}, ("draw", "x_dim_0"))
+    assert pystanpf.plot_states(x[:, 1:]).lines[0].get_xdata().tolist() == [2, 3, 4]
+
+
 @pytest.mark.parametrize(
     "time",
     [pd.period_range("2020-01", periods=3, freq="M"), pd.date_range("2020", periods=3, tz="CET")],
