@@ -60,7 +60,8 @@ def _defined(draws: Array) -> bool:
 
 def ess(draws: Array, method: str = "bulk") -> float:
     """Return the effective sample size of a (chain, draw) array, or NaN if it has none."""
-    return float(load().ess(draws, method=method)) if _defined(draws) else math.nan
+    options = {"prob": (0.05, 0.95)} if method == "tail" else {}
+    return float(load().ess(draws, method=method, **options)) if _defined(draws) else math.nan
 
 
 def rhat(draws: Array) -> float:

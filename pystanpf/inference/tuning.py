@@ -20,14 +20,14 @@ from pystanpf.inference.survey import Survey
 from pystanpf.inference.target import Array, Problem, fresh_seed
 from pystanpf.settings import Settings
 
-FEWEST, MOST = 32, 16384  # Particles.
+FEWEST, MOST = 64, 16384  # Particles. With fewer, the weights gain a tail and little time is saved.
 UNBIASED = ("ordered", "systematic", "multinomial", "soft")
 
 # The optimal proposal is cheap here on purpose: it alone holds up as observations get sharp, and
 # that can happen in a tail that no measured point reaches.
 _PROPOSAL_COST = {"optimal": 0.25, "bootstrap": 1.0, "custom": 1.5, "ekf": 2.0, "ukf": 3.0}
 _SORTING_COST = 3.0
-_OVERHEAD = 64  # The cost of a gradient apart from its particles, in particles.
+_OVERHEAD = 128  # The cost of a gradient apart from its particles, in particles.
 _DISCOUNTS = {"score": (0.5, 0.7, 0.9, 0.97, 1.0), "mop": (0.7, 0.97)}
 
 
@@ -65,7 +65,7 @@ def choose(
 ) -> Tuning:
     """Choose filters for a region. `beyond` is a choice that failed, and must be bettered."""
     points = region.points
-    fewest = min(2 * beyond.exact.particles, MOST) if beyond else 2 * FEWEST
+    fewest = min(2 * beyond.exact.particles, MOST) if beyond else FEWEST
     exact = _best_proposal(problem, survey, points, fewest, rng)
     exact, table = enough_particles(problem, exact, points, 0.4, rng)
     reference = measure.reference(points, table)
