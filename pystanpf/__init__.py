@@ -1,5 +1,7 @@
 """Differentiable particle filters for state-space models in Stan."""
 
+from pystanpf.calibration.result import Calibration
+from pystanpf.calibration.run import calibrate
 from pystanpf.inference.compare import compare
 from pystanpf.inference.diagnosis import Diagnosis, diagnose
 from pystanpf.inference.review import PosteriorWarning
@@ -12,11 +14,13 @@ from pystanpf.simulation import Simulation, simulate
 from pystanpf.toolchain import get_include
 
 __all__ = [
+    "Calibration",
     "Diagnosis",
     "Model",
     "PosteriorWarning",
     "Settings",
     "Simulation",
+    "calibrate",
     "compare",
     "compile_model",
     "diagnose",

@@ -1,0 +1,1 @@
+"""Simulation-based calibration: draw parameters, simulate, fit, and rank the truth."""

@@ -1,0 +1,65 @@
+"""The calibration studies of docs/calibration.md.
+
+`python -m tests.calibration.studies FOLDER` runs or resumes them all, and draws their ranks.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import pystanpf
+from tests import support
+
+SEED = 1
+
+
+def linear_gaussian_prior(rng):
+    return {"phi": rng.normal(), "sigma_v": rng.gamma(1), "sigma_e": rng.gamma(1)}
+
+
+def volatility_prior(rng):
+    phi = stats.truncnorm.rvs(-1, 1, random_state=rng)
+    return {"mu": rng.normal(), "phi": phi, "sigma": rng.gamma(2, 1 / 10)}
+
+
+def heavy_tailed_returns(at, rng):
+    """Student-t returns with 3 degrees of freedom, for which the normal likelihood is wrong."""
+    x = [rng.normal(at["mu"], at["sigma"] / np.sqrt(1 - at["phi"] ** 2))]
+    while len(x) < STUDIES["wrong_likelihood"][1]:
+        x.append(rng.normal(at["mu"] + at["phi"] * (x[-1] - at["mu"]), at["sigma"]))
+    return {"y": np.exp(np.array(x) / 2) * rng.standard_t(3, len(x))}
+
+
+# The model, the series' length, the prior, and the options of `calibrate`.
+STUDIES = {
+    "linear_gaussian": ("linear_gaussian", 10, linear_gaussian_prior, {}),
+    "stochastic_volatility": ("stochastic_volatility", 30, volatility_prior, {}),
+    "wrong_likelihood": (
+        "stochastic_volatility",
+        30,
+        volatility_prior,
+        {"simulator": heavy_tailed_returns, "replications": 50},
+    ),
+}
+
+
+def run(name, **options):
+    model, steps, prior, own = STUDIES[name]
+    return pystanpf.calibrate(support.build(model), {"T": steps}, prior, seed=SEED, **own | options)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="*", default=list(STUDIES))
+    args = parser.parse_args()
+    for name in args.names:
+        result = run(name, directory=args.folder / name)
+        print(f"{name}, in {result.fits['seconds'].sum():.0f} s of fitting\n{result}", flush=True)
+        result.plot()[0].figure.savefig(args.folder / f"calibration_{name}.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
