@@ -5,10 +5,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CXX_SOURCES = $(shell find $(wildcard stan tests benchmarks examples) -name '*.[ch]pp')
 
-.PHONY: example test test-slow lint format
+.PHONY: example paper paper-quick test test-slow lint format
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/volatility.py
+
+# The paper's experiments: see docs/paper.md. OMXS30 names a CSV file of its returns.
+paper paper-quick: $(VENV)/.examples
+	for name in random_walk resamplers samplers chains lorenz; do \
+	  $(BIN)/python examples/paper/$$name.py $(QUICK) || exit; \
+	done
+	$(BIN)/python examples/paper/volatility.py $(QUICK) $(if $(OMXS30),--returns "$(OMXS30)")
+
+paper-quick: QUICK := --quick
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -m "not slow" $(PYTEST_ARGS)
