@@ -22,7 +22,10 @@ data = {"T": len(returns), "y": returns}
 
 model = pystanpf.load_model("stochastic_volatility_t", states=True)
 days = {name: ["day"] for name in ("x", "filtered_mean", "filtered_sd")}
-fit = pystanpf.sample(model, data, draws=500, seed=1, coords={"day": returns.index}, dims=days)
+# A kept draw costs several runs of a larger filter, for its weight and its states, so thin.
+fit = pystanpf.sample(
+    model, data, draws=600, thin=2, seed=1, coords={"day": returns.index}, dims=days
+)
 print(az.summary(fit, var_names=["mu", "phi", "sigma", "nu"]))
 
 figure, panels = plt.subplot_mosaic("aa;bb;cd", figsize=(9, 9), layout="constrained")
