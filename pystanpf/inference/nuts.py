@@ -8,6 +8,7 @@ size and metric, and Stan samples with both fixed, as the paper's p-NUTS does.
 from __future__ import annotations
 
 import contextlib
+import json
 import logging
 import math
 import tempfile
@@ -111,17 +112,17 @@ def _call_stan(
         options["metric"] = "dense_e" if dynamics.metric.dense else "diag_e"
         options["inv_metric"] = dynamics.metric.inverse_mass
     with tempfile.TemporaryDirectory(prefix=monitor.token) as folder, _quiet_cmdstanpy():
-        data = Path(folder, "data.json")
-        data.write_text(problem.json(plan.settings), encoding="utf-8")
+        inits = str(Path(folder, "inits.json"))  # This puts the token on Stan's command line.
+        stanio.write_stan_json(inits, _as_variables(problem, start))
         output = Path(options.pop("output_dir", None) or folder, f"chain-{plan.chain}")
         if monitor.cancelled:
             raise CancelledError
         fit = _with_progress(problem.model, monitor).sample(
-            data=str(data),
+            data=json.loads(problem.json(plan.settings)),
             chains=1,
             chain_ids=[plan.chain],
             seed=problem.stan_seed,
-            inits=_as_variables(problem, start),
+            inits=inits,
             iter_warmup=warmup,
             iter_sampling=plan.draws * plan.thin,
             save_warmup=warmup > 0,

@@ -61,7 +61,9 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {k: v for k, v in vars(self).items() if k not in ("model", "stan", "data")}
-        return {**state, "_pickled_model": pickle.dumps(self.model)}
+        if "_pickled_model" not in state:  # A scheduler that only passes it on must not build.
+            state["_pickled_model"] = pickle.dumps(self.model)
+        return state
 
     @functools.cached_property
     def model(self) -> Model:

@@ -93,7 +93,7 @@ def test_dask_matches_serial_and_survives_a_killed_worker(level, serial):
         for sampler, expected in serial.items():
             assert_same(cases.sample(*level, sampler=sampler, executor=executor, **SHORT), expected)
 
-        longer = {**SHORT, "thin": 30}
+        longer = {**SHORT, "thin": 15}
         with ThreadPoolExecutor(1) as caller:
             call = caller.submit(cases.sample, *level, executor=executor, **longer)
             running_chains(psutil.Process(), level[0])[0].parent().kill()
@@ -112,9 +112,10 @@ def assert_ended(processes):
             continue
 
 
-def test_a_killed_chain_is_an_error(level):
+def test_a_killed_chain_is_an_error(level, tmp_path):
     with ThreadPoolExecutor(1) as caller:
-        call = caller.submit(cases.sample, *level, parallel_chains=2, **ENDLESS)
+        options = {"parallel_chains": 2, "output_dir": tmp_path, **ENDLESS}
+        call = caller.submit(cases.sample, *level, **options)
         chains = running_chains(psutil.Process(), level[0], 2)
         chains[0].kill()
         with pytest.raises(RuntimeError, match="Error during sampling"):

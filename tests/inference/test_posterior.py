@@ -13,7 +13,7 @@ from pystanpf.inference import arviz_compat
 from tests import reference
 from tests.inference import cases
 
-QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e), ("omxs30", 4)]
+QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e), ("nile", 4)]
 FULL = [pytest.param(n, seed, marks=pytest.mark.slow) for n in cases.NAMES for seed in (1, 2, 3)]
 
 
