@@ -34,7 +34,8 @@ def returns(file: Path | None) -> tuple[str, NDArray[np.float64]]:
 
 def compute(args: argparse.Namespace) -> common.Results:
     source, y = returns(args.returns)
-    particles, iterations, lengths, pilots = 1000, args.iterations, range(1, 11), MALA_STEP_SIZES
+    particles, iterations = args.particles, args.iterations
+    lengths, pilots = range(1, 11), MALA_STEP_SIZES
     if args.quick:
         particles, iterations, lengths, pilots, y = 64, 200, range(3, 4), pilots[1:3], y[:100]
     model = pystanpf.load_model("stochastic_volatility")
@@ -104,5 +105,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "--returns", type=Path, help="a CSV file whose last column holds log-returns in percent"
     )
+    parser.add_argument("--particles", type=int, default=1000, help="of the paper's filter")
     parser.add_argument("--iterations", type=int, default=5000, help="two fifths are burn-in")
     common.main(__file__, compute, report, parser)

@@ -40,7 +40,7 @@ STUDIES = {
         "stochastic_volatility",
         30,
         volatility_prior,
-        {"simulator": heavy_tailed_returns, "replications": 50},
+        {"simulator": heavy_tailed_returns, "replications": 50, "chains": 1, "draws": 300},
     ),
 }
 
