@@ -38,7 +38,8 @@ class Filter {
               problem.tape_budget ? problem.tape_budget : Tape::kBudget),
         noise_(noise_spec(settings), true),
         equal_(shape.lanes),
-        log_weight_(shape.lanes) {
+        log_weight_(shape.lanes),
+        previous_(shape.cloud()) {
     fill(equal_.data(), shape.lanes, -kInfinity);
     std::fill_n(equal_.data(), shape.count, -std::log(shape.count));
   }
@@ -48,7 +49,7 @@ class Filter {
     double loglik = 0;
     copy(equal_.data(), shape_.lanes, log_weight_.data());
     for (int t = 1; t <= series_.steps(); ++t) {
-      tape_.save(t, log_weight_.data());
+      tape_.save(t, previous_.data(), log_weight_.data());
       loglik += advance(t, summary);
     }
     return loglik;
@@ -61,7 +62,7 @@ class Filter {
       const int first = tape_.span_start(last);
       if (last < series_.steps()) {
         if (first == 1) copy(equal_.data(), shape_.lanes, log_weight_.data());
-        if (first > 1) tape_.restore(first, log_weight_.data());
+        if (first > 1) tape_.restore(first, previous_.data(), log_weight_.data());
         for (int t = first; t <= last; ++t) advance(t, nullptr);
       }
       for (; last >= first; --last) visit(last);
@@ -103,15 +104,17 @@ class Filter {
     const Frame frame = tape_.frame(t);
     const Index lanes = shape_.lanes;
     double* const log_weight = log_weight_.data();
-    const Step step{t, lanes, shape_.size, noise_.at(t), frame.previous, frame.state, log_weight};
+    Step step{t, lanes, shape_.size, noise_.at(t), previous_.data(), frame.state, log_weight};
     const bool observed = series_.observed(t);
     try {
       proposals_.at(t, observed).forward(step);
+      look_ahead(step, t + 1);
       if (observed) observe_.forward(step);
     } catch (const std::logic_error& error) {
       throw std::invalid_argument(text("at t = ", t, ": ", error.what()));
     }
-    const WeightSummary weights = exponentiate(log_weight, lanes, frame.weight);
+    const WeightSummary weights =
+        exponentiate(log_weight, lanes, frame.weight, noise_.peek(t + 1, log_weight));
     if (!std::isfinite(weights.top)) fail(step, weights.top);
     const double term = weights.log_total();
     frame.scale = 1 / weights.total;
@@ -120,9 +123,9 @@ class Filter {
 
     if (frame.resampled) {
       copy(equal_.data(), lanes, log_weight);
-      resampler_->forward(weighted(t, frame), tape_.frame(t + 1).previous, log_weight);
+      resampler_->forward(weighted(t, frame), previous_.data(), log_weight);
     } else if (t < series_.steps()) {
-      copy(frame.state, shape_.cloud(), tape_.frame(t + 1).previous);
+      copy(frame.state, shape_.cloud(), previous_.data());
       for (Index i = 0; i < lanes; i += kLanes) store(log_weight + i, load(log_weight + i) - term);
     }
     return term;
@@ -143,13 +146,30 @@ class Filter {
     exponentiate_reverse(frame.weight, frame.scale, shape_.lanes, adj.log_weight.data());
 
     fill(adj.previous.data(), shape_.cloud(), 0);
-    Step step{t, shape_.lanes, shape_.size, noise_.at(t), frame.previous, frame.state, nullptr};
+    Step step{t, shape_.lanes, shape_.size, noise_.at(t), previous_.data(), frame.state, nullptr};
     step.previous_adj = adj.previous.data();
     step.state_adj = adj.state.data();
     step.log_weight_adj = adj.log_weight.data();
     const bool observed = series_.observed(t);
+    look_ahead(step, t - 1);
     if (observed) observe_.reverse(step);
+    if (t > 1) recover_previous(t);
+    step.upcoming[0] = step.upcoming[1] = noise_.peek(t - 1, frame.state);
     rule_.reverse_draws(proposals_.at(t, observed), step);
+  }
+
+  void look_ahead(Step& step, int t) const {
+    const Frame next = tape_.frame(t);
+    step.upcoming[0] = next.state;
+    step.upcoming[1] = next.weight;
+  }
+
+  // The cloud that entered step t.
+  void recover_previous(int t) {
+    if (tape_.starts_span(t)) return tape_.restore(t, previous_.data(), log_weight_.data());
+    const Frame before = tape_.frame(t - 1);
+    if (!before.resampled) return copy(before.state, shape_.cloud(), previous_.data());
+    resampler_->replay(weighted(t - 1, before), previous_.data());
   }
 
   void record(int t, double term, double ess, FilterSummary& summary) const {
@@ -186,8 +206,8 @@ class Filter {
   const GradientRule rule_;
   const Tape tape_;
   Noise noise_;
-  const Array equal_;  // Equal log-weights, with dead padding.
-  const Array log_weight_;
+  const Array equal_;                  // Equal log-weights, with dead padding.
+  const Array log_weight_, previous_;  // What enters the current step.
 };
 
 }  // namespace pystanpf

@@ -133,6 +133,16 @@ class Noise final : public StepNoise {
     return this;
   }
 
+  // The first cached row of step t, or else `otherwise`.
+  const double* peek(int t, const double* otherwise) const {
+    if (table_ && t >= 1 && t <= Index(table_->steps.size())) {
+      for (const double* row : table_->steps[t - 1]) {
+        if (row) return row;
+      }
+    }
+    return otherwise;
+  }
+
   Random random(int t) const { return {spec_.key, t}; }
 
  private:

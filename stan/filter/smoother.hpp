@@ -46,7 +46,8 @@ class Smoother {
       take_logs(cloud, shape_.lanes, log_weight_.data());
       density_->forward({t + 1, shape_.lanes, shape_.size, nullptr, cloud.state, later_.data(),
                          log_weight_.data()});
-      const WeightSummary weights = exponentiate(log_weight_.data(), shape_.lanes, weight_.data());
+      const WeightSummary weights =
+          exponentiate(log_weight_.data(), shape_.lanes, weight_.data(), cloud.state);
       // It is not finite where the noise is singular at these parameters.
       if (std::isfinite(weights.top)) return pick(weight_.data(), u * weights.total);
     }

@@ -15,7 +15,6 @@
 namespace pystanpf {
 
 struct Frame {
-  double* previous;
   double* state;
   double* weight;
   double* memo;       // The resampler's.
@@ -32,7 +31,7 @@ class Tape {
   Tape(const Shape& shape, Index memo_size, Index steps, bool reversible, Index budget)
       : shape_(shape),
         steps_(steps),
-        frame_size_(2 * shape.cloud() + shape.lanes + padded(memo_size + 2)),
+        frame_size_(shape.cloud() + shape.lanes + padded(memo_size + 2)),
         saved_size_(shape.cloud() + shape.lanes) {
     const Index fitting = std::max(budget / 8 / frame_size_, Index(std::sqrt(steps / 2.0)) + 1);
     span_ = reversible ? std::min(steps, fitting) : 1;
@@ -53,10 +52,10 @@ class Tape {
   }
 
   Frame frame(Index t) const {
-    double* at = storage_.data() + (t - 1) % (span_ + 1) * frame_size_;
+    double* at = storage_.data() + std::uint32_t(t) % std::uint32_t(span_ + 1) * frame_size_;
     double* end = at + frame_size_;
-    double* weight = at + 2 * shape_.cloud();
-    return {at, at + shape_.cloud(), weight, weight + shape_.lanes, end[-1], end[-2]};
+    double* weight = at + shape_.cloud();
+    return {at, weight, weight + shape_.lanes, end[-1], end[-2]};
   }
 
   // Spans are counted back from the last step, so the final one is whole when the run ends.
@@ -64,16 +63,19 @@ class Tape {
     return std::max<Index>(1, steps_ + 1 - (spans_after(t) + 1) * span_);
   }
 
+  // Whether step t - 1 is off the ring while step t is being reversed.
+  bool starts_span(Index t) const { return saves_ > 0 && t == span_start(t); }
+
   // Call before each step of the first forward sweep.
-  void save(Index t, const double* log_weight) const {
-    if (saves_ == 0 || t == 1 || t != span_start(t) || spans_after(t) == 0) return;
-    copy(frame(t).previous, shape_.cloud(), saved(t));
+  void save(Index t, const double* previous, const double* log_weight) const {
+    if (t == 1 || !starts_span(t)) return;
+    copy(previous, shape_.cloud(), saved(t));
     copy(log_weight, shape_.lanes, saved(t) + shape_.cloud());
   }
 
-  // `t` starts a span, and is neither 1 nor in the last span.
-  void restore(Index t, double* log_weight) const {
-    copy(saved(t), shape_.cloud(), frame(t).previous);
+  // `t` starts a span, and is not 1.
+  void restore(Index t, double* previous, double* log_weight) const {
+    copy(saved(t), shape_.cloud(), previous);
     copy(saved(t) + shape_.cloud(), shape_.lanes, log_weight);
   }
 
@@ -84,7 +86,7 @@ class Tape {
   }
   Index spans_after(Index t) const { return (steps_ - t) / span_; }
   double* saved(Index t) const {
-    return storage_.data() + (span_ + 1) * frame_size_ + (spans_after(t) - 1) * saved_size_;
+    return storage_.data() + (span_ + 1) * frame_size_ + spans_after(t) * saved_size_;
   }
 
   Shape shape_;

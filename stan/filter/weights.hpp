@@ -16,12 +16,15 @@ struct WeightSummary {
   double ess() const { return total * total / squares; }
 };
 
-inline WeightSummary exponentiate(const double* log_weight, Index lanes, double* weight) {
+// `upcoming` is a row to fetch meanwhile.
+inline WeightSummary exponentiate(const double* log_weight, Index lanes, double* weight,
+                                  const double* upcoming) {
   Pack largest = -kInfinity, total = 0.0, squares = 0.0;
   for (Index i = 0; i < lanes; i += kLanes) largest = larger(load(log_weight + i), largest);
   const double top = max_lane(largest);
   for (Index i = 0; i < lanes; i += kLanes) {
     const Pack w = exp(load(log_weight + i) - top);
+    prefetch(upcoming + i);
     store(weight + i, w);
     total += w;
     squares += w * w;

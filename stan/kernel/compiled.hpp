@@ -72,6 +72,10 @@ inline Pack gather_noise(const Step& step, Index i, StepNoise::Kind kind, Pack s
   return each_lane([&](double s) { return step.noise->row(kind, Index(s))[at++]; }, slot);
 }
 
+PYSTANPF_INLINE void prefetch(const Step& step, Index i) {
+  for (const double* row : step.upcoming) prefetch(row + i);
+}
+
 PYSTANPF_INLINE Mask alive(const Step& step, Index i) {
   return load(step.log_weight + i) > -kInfinity;
 }

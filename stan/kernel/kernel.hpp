@@ -45,6 +45,9 @@ struct Step {
   double* log_weight;      // Every stage adds to it, or kills the particle.
   std::vector<Array>* guided_noise = nullptr;  // If set, a guide reports its normals here.
 
+  // Rows that the filter needs next. A stage may fetch them while it computes.
+  const double* upcoming[2] = {state, state};
+
   // Adjoints, for the reverse passes. Stages add to those of their inputs.
   double* previous_adj = nullptr;
   double* state_adj = nullptr;

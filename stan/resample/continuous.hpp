@@ -14,10 +14,10 @@
 
 namespace pystanpf {
 
-class Continuous : public Resampler {
+class Continuous : public Remembering {
  public:
   explicit Continuous(const Shape& shape)
-      : Resampler(shape), sorter_(shape), knot_(shape.count), knot_adj_(shape.count) {
+      : Remembering(shape), sorter_(shape), knot_(shape.count), knot_adj_(shape.count) {
     if (shape.size != 1) {
       throw std::invalid_argument(
           text("resampling=\"continuous\" needs a scalar state, but this one has ", shape.size,
@@ -25,16 +25,15 @@ class Continuous : public Resampler {
     }
   }
 
-  // The number of particles with weight, then their order.
-  Index memo_size() const override { return 1 + shape_.lanes / 2; }
+  // After the cloud: the number of particles with weight, then their order.
+  Index memo_size() const override { return shape_.lanes + 1 + shape_.lanes / 2; }
 
-  void forward(const Weighted& in, double* state, double*) override {
-    in.memo[0] = sorter_.sort(in.state, in.weight, order(in));
+  void draw(const Weighted& in, double* state) override {
+    in.memo[shape_.lanes] = sorter_.sort(in.state, in.weight, order(in));
     const double* x = in.state;
     each_quantile(in, [&](Index i, Index, Index left, Index right, double along, double) {
       state[i] = x[left] + along * (x[right] - x[left]);
     });
-    std::fill(state + shape_.count, state + shape_.lanes, state[0]);
   }
 
   void reverse(const Weighted& in, const ResampleAdjoints& adj) override {
@@ -48,7 +47,7 @@ class Continuous : public Resampler {
       knot_adj_[k] -= along * pull;
     });
     double later = 0;
-    for (Index k = Index(in.memo[0]) - 1; k >= 0; --k) {
+    for (Index k = Index(in.memo[shape_.lanes]) - 1; k >= 0; --k) {
       const Index j = order(in)[k];
       adj.old_log_weight[j] = in.weight[j] * in.scale * (later + 0.5 * knot_adj_[k]);
       later += knot_adj_[k];
@@ -56,15 +55,15 @@ class Continuous : public Resampler {
   }
 
  private:
-  static std::int32_t* order(const Weighted& in) {
-    return reinterpret_cast<std::int32_t*>(in.memo + 1);
+  std::int32_t* order(const Weighted& in) const {
+    return reinterpret_cast<std::int32_t*>(in.memo + shape_.lanes + 1);
   }
 
   // The distribution function reaches knot[k] at the k-th particle. Quantile i lies `along` the
   // way from knot k - 1 to knot k, `gap` apart; beyond either end it sits on the end particle.
   template <class Visit>
   void each_quantile(const Weighted& in, Visit visit) {
-    const Index live = in.memo[0];
+    const Index live = in.memo[shape_.lanes];
     const std::int32_t* const sorted = order(in);
     double before = 0;
     for (Index k = 0; k < live; ++k) {

@@ -8,17 +8,16 @@
 
 namespace pystanpf {
 
-class Gumbel : public Resampler {
+class Gumbel : public Remembering {
  public:
   Gumbel(const Shape& shape, double temperature)
-      : Resampler(shape),
+      : Remembering(shape),
         sharpness_(1 / temperature),
         log_weight_(shape.lanes),
         share_(shape.lanes),
         logit_adj_(shape.lanes) {}
 
-  void forward(const Weighted& in, double* state, double*) override {
-    fill(state, shape_.cloud(), 0);
+  void draw(const Weighted& in, double* state) override {
     take_logs(in, shape_.lanes, log_weight_.data());
     for (Index i = 0; i < shape_.count; ++i) blend(shape_, in, shares(in, i), i, state);
   }

@@ -78,10 +78,14 @@ class Moments : public Resampler {
   Index memo_size() const override { return shape_.size * (shape_.size + 1); }
 
   void forward(const Weighted& in, double* state, double*) override {
-    const Index size = shape_.size, lanes = shape_.lanes;
-    const double *mean = in.memo, *factor = in.memo + size, *z = (*points_)[0];
     weighted_mean(shape_, in, in.memo);
     factorise(in);
+    replay(in, state);
+  }
+
+  void replay(const Weighted& in, double* state) override {
+    const Index size = shape_.size, lanes = shape_.lanes;
+    const double *mean = in.memo, *factor = in.memo + size, *z = (*points_)[0];
     for (Index a = 0; a < size; ++a) {
       double* row = state + a * lanes;
       const double m = mean[a], l = factor[a * size];

@@ -40,10 +40,29 @@ class Resampler {
   // Writes the new cloud, finite in its padding too. `log_weight` arrives as -log N for each
   // particle; a scheme that leaves unequal weights adds to it.
   virtual void forward(const Weighted& in, double* state, double* log_weight) = 0;
+  // Writes the same new cloud again, cheaply, which spares the tape a copy of it.
+  virtual void replay(const Weighted& in, double* state) = 0;
   virtual void reverse(const Weighted& in, const ResampleAdjoints& adj) = 0;
 
  protected:
   const Shape shape_;
+};
+
+// For a scheme that is too costly to replay: the new cloud is kept at the start of the memo.
+class Remembering : public Resampler {
+ public:
+  using Resampler::Resampler;
+
+  Index memo_size() const override { return shape_.cloud(); }
+  void forward(const Weighted& in, double* state, double*) final {
+    fill(in.memo, shape_.cloud(), 0);
+    draw(in, in.memo);
+    replay(in, state);
+  }
+  void replay(const Weighted& in, double* state) final { copy(in.memo, shape_.cloud(), state); }
+
+ protected:
+  virtual void draw(const Weighted& in, double* state) = 0;
 };
 
 }  // namespace pystanpf

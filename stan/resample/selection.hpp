@@ -26,10 +26,15 @@ class Selection : public Resampler {
     std::int32_t* const a = ancestors(in);
     choose(in, a);
     std::fill(a + shape_.count, a + shape_.lanes, a[0]);
+    replay(in, state);
+  }
+
+  void replay(const Weighted& in, double* state) override {
+    const std::int32_t* const a = ancestors(in);
     for (Index d = 0; d < shape_.size; ++d) {
       const double* from = in.state + d * shape_.lanes;
       double* to = state + d * shape_.lanes;
-      for (Index i = 0; i < shape_.lanes; ++i) to[i] = from[a[i]];
+      for (Index i = 0; i < shape_.lanes; i += kLanes) store(to + i, gather(from, a + i));
     }
   }
 
@@ -51,6 +56,7 @@ class Selection : public Resampler {
 
   void collect(const Weighted& in, const double* copies, double* originals) const {
     const std::int32_t* const a = ancestors(in);
+#pragma GCC unroll 4
     for (Index i = 0; i < shape_.count; ++i) originals[a[i]] += copies[i];
   }
 };

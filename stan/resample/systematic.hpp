@@ -21,11 +21,13 @@ class Comb {
     const Index last = last_weighted(weight, count_);
     const double stretch = count_ * scale, offset = 1 - u;
     double reached = 0;
+#pragma GCC unroll 4
     for (Index j = 0; j < last; ++j) {
       reached += weight[j];
       marks[Index(reached * stretch + offset)] = j + 1;
     }
     std::int32_t current = 0;
+#pragma GCC unroll 4
     for (Index i = 0; i < count_; ++i) ancestor[i] = current = std::max(current, marks[i]);
   }
 

@@ -15,10 +15,10 @@
 
 namespace pystanpf {
 
-class Transport : public Resampler {
+class Transport : public Remembering {
  public:
   Transport(const Shape& shape, double epsilon, int rounds)
-      : Resampler(shape),
+      : Remembering(shape),
         epsilon_(epsilon),
         rounds_(rounds),
         mean_(shape.size),
@@ -33,9 +33,8 @@ class Transport : public Resampler {
         potentials_((2 * rounds + 1) * shape.lanes) {}
 
   // Weightless particles take no part; their places go to copies of the others.
-  void forward(const Weighted& in, double* state, double*) override {
+  void draw(const Weighted& in, double* state) override {
     solve(in);
-    fill(state, shape_.cloud(), 0);
     for (Index i = 0; i < shape_.count; ++i) {
       shares(home(in, i), 2 * rounds_);
       blend(shape_, in, share_.data(), i, state);

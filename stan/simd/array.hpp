@@ -6,6 +6,10 @@
 #include <memory>
 #include <new>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include "pack.hpp"
 
 namespace pystanpf {
@@ -30,6 +34,7 @@ class Array {
     size_ = 0;
     data_.reset(static_cast<double*>(::operator new(padded(size) * sizeof(double), kAlignment)));
     size_ = padded(size);
+    ask_for_huge_pages();
   }
 
   Index size() const { return size_; }
@@ -37,6 +42,16 @@ class Array {
   double& operator[](Index i) const { return data_.get()[i]; }
 
  private:
+  // A tape is swept from end to end, and would otherwise miss in the page table all the way.
+  void ask_for_huge_pages() const {
+#if defined(MADV_HUGEPAGE)
+    constexpr std::uintptr_t kPage = 2 << 20;
+    const auto start = (reinterpret_cast<std::uintptr_t>(data()) + kPage - 1) / kPage * kPage;
+    const auto end = reinterpret_cast<std::uintptr_t>(data() + size_) / kPage * kPage;
+    if (start < end) madvise(reinterpret_cast<void*>(start), end - start, MADV_HUGEPAGE);
+#endif
+  }
+
   static constexpr std::align_val_t kAlignment{64};
   struct Free {
     void operator()(double* p) const { ::operator delete(p, kAlignment); }

@@ -13,7 +13,12 @@
 #include <immintrin.h>
 #endif
 
+#if defined(__OPTIMIZE__)
 #define PYSTANPF_INLINE inline __attribute__((always_inline))
+#else
+#define PYSTANPF_INLINE \
+  inline  // Unoptimised, each inlined temporary would get its own stack space.
+#endif
 
 namespace pystanpf {
 
@@ -97,6 +102,13 @@ struct Pack {
   PYSTANPF_INLINE Pack(double x) : low(native::spread(x)), high(low) {}
   PYSTANPF_INLINE Pack(native::Real l, native::Real h) : low(l), high(h) {}
 
+  // Spelt out, because GCC would copy a struct this large through memory.
+  PYSTANPF_INLINE Pack(const Pack& o) : low(o.low), high(o.high) {}
+  PYSTANPF_INLINE Pack& operator=(const Pack& o) {
+    low = o.low, high = o.high;
+    return *this;
+  }
+
   double operator[](int lane) const {
     return lane < native::kWidth ? low[lane] : high[lane - native::kWidth];
   }
@@ -121,6 +133,26 @@ PYSTANPF_INLINE void store(double* p, Pack x) {
   auto* v = reinterpret_cast<native::Real*>(p);
   v[0] = x.low;
   v[1] = x.high;
+}
+
+// Loads lane by lane, which beats the gather instructions of most processors.
+PYSTANPF_INLINE Pack gather(const double* from, const std::int32_t* at) {
+  const auto half = [from](const std::int32_t* k) {
+#if defined(__AVX512DQ__)
+    return native::Real{from[k[0]], from[k[1]], from[k[2]], from[k[3]],
+                        from[k[4]], from[k[5]], from[k[6]], from[k[7]]};
+#elif defined(__AVX__)
+    return native::Real{from[k[0]], from[k[1]], from[k[2]], from[k[3]]};
+#else
+    return native::Real{from[k[0]], from[k[1]]};
+#endif
+  };
+  return {half(at), half(at + native::kWidth)};
+}
+
+// Starts to fetch a Pack's worth of memory, as far as the second-level cache.
+PYSTANPF_INLINE void prefetch(const double* p) {
+  for (int k = 0; k < kLanes; k += 8) __builtin_prefetch(p + k, 0, 2);
 }
 
 PYSTANPF_INLINE Pack operator+(Pack a, Pack b) { return {a.low + b.low, a.high + b.high}; }
