@@ -25,8 +25,10 @@ include_directories("${CMAKE_SOURCE_DIR}/stan")
 include_directories(SYSTEM "${STAN_ROOT}/include")
 add_compile_options(-Wall -Wextra -ffunction-sections -fdata-sections)
 add_compile_definitions(_REENTRANT BOOST_DISABLE_ASSERTS STAN_THREADS PYSTANPF_PREBUILT)
+# Stan checks sizes itself, and Eigen would abort on any exception from inside a literal [a, b]'.
+add_compile_definitions(EIGEN_NO_DEBUG)
 
-# For the units that hold Stan Math. The filter's loops are in the other units, at -O3.
+# For the units that hold Stan Math. The filter's loops are in the other units.
 set(stan_optimization -O2)
 
 function(use_stan_math target)
@@ -82,6 +84,9 @@ elseif(STAGE STREQUAL "model")
       # As a system header, so that only warnings in our own code show.
       target_include_directories(model SYSTEM PRIVATE "${CMAKE_SOURCE_DIR}/stanc")
       use_stan_math(model)
+    elseif(unit STREQUAL "kernel")
+      add_library(kernel STATIC kernel.cpp)
+      target_compile_options(kernel PRIVATE -O2) # It is SIMD already, and builds in half the time.
     elseif(NOT IS_ABSOLUTE "${unit}")
       add_library(${unit} STATIC ${unit}.cpp)
       target_compile_options(${unit} PRIVATE -O3)

@@ -15,8 +15,9 @@ from . import mir as _mir
 from .errors import ModelError, Unsupported
 from .interface import ENTRY_POINTS, Interface, declared_entry_points, find_interfaces
 from .kernel import generate
+from .sequence import sequence_draws
 
-__all__ = ["ModelError", "Translation", "translate"]
+__all__ = ["ModelError", "Translation", "sequence_draws", "translate"]
 
 
 @dataclass(frozen=True)

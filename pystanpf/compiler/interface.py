@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from .errors import ModelError
 from .library import FUNCTIONS
-from .library.draws import AUTODIFF_DRAWS
 from .mir import INT, REAL, Expr, Function, Parameter, Program, Type
 
 ENTRY_POINTS = ("particle_loglik", "particle_states_rng", "particle_filter")
@@ -111,14 +110,17 @@ def _interface(program: Program, entries: list[Function]) -> Interface:
         _check_result(declared, state)
     draws = [(f, e) for f, e in _reachable(program, list(functions.values())) if _is_draw(e)]
     for function, call in draws:
-        if call.name not in FUNCTIONS and call.name not in AUTODIFF_DRAWS:
+        if call.name not in FUNCTIONS:
             raise ModelError(
                 f"{function.name} calls {call.name}, which cannot draw from the filter's fixed "
                 "noise. Write the draw in terms of others, such as a quantile function of "
                 "uniform_rng(0, 1)."
             )
+    arguments = _arguments(program, entries)
+    for key, function in functions.items():
+        _check_data(function, LEADING[key], arguments[1:])
     discrete = state.kind == "int" or any(call.type.kind == "int" for _, call in draws)
-    return Interface(program, _arguments(program, entries), state, functions, discrete)
+    return Interface(program, arguments, state, functions, discrete)
 
 
 def _find_function(
@@ -143,6 +145,17 @@ def _find_function(
         f"{'defined' if written[0].body else 'declared with no body'} as\n"
         f"  {_as_written(written[0])}\nbut must be defined as\n{wanted}"
     )
+
+
+def _check_data(function: Function, leading: tuple[str, ...], own: tuple[Argument, ...]) -> None:
+    """stanc makes a ``data real`` a plain double, which cannot carry a derivative."""
+    constant = [*(name in ("y", "t") for name in leading), *(argument.is_data for argument in own)]
+    for parameter, is_constant in zip(function.parameters, constant, strict=True):
+        if parameter.is_data and parameter.type == REAL and not is_constant:
+            raise ModelError(
+                f"{function.name} declares `data real {parameter.name}`, but it may depend on the "
+                "parameters. Remove `data`, or add it in the declaration of particle_loglik too."
+            )
 
 
 def _check_result(entry: Function, state: Type) -> None:

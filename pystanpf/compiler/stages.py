@@ -119,7 +119,7 @@ class Stages:
                 self.as_vector(ctx, drawn),
                 self.as_vector(ctx, self.cloud(ctx, "state")),
             )
-            if self.size is None or not self.size == ctx.draws.value.value == ctx.slot.value.value:
+            if self.size is None or self.size != ctx.draws.value.value:
                 raise Unsupported("a state that is not the draw itself")
             if any(result.at(d) is not given.at(d) for d in map(ctx.g.node, range(self.size))):
                 raise Unsupported("a state that is not the draw itself")

@@ -171,6 +171,8 @@ class Tracer:
         assigned = {s.name for s in body.walk() if s.kind == "Assignment"}
         if any(e.kind == "Var" and e.name in assigned for e in _sized_by_value(stmt.exprs[1])):
             raise Unsupported("a loop that changes its own bound")
+        if any(e.name.endswith("_rng") for e in stmt.exprs[1].walk()):
+            raise Unsupported("a draw in a loop's upper bound, which Stan repeats at each trip")
         trips = last - first + 1
         broke, go = ctx.cell(False), ctx.cell(True)
         stops = any(s.kind in ("Return", "Break") for s in body.walk())

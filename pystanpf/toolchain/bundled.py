@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from pystanpf.compiler import sequence_draws
 from pystanpf.toolchain import cache
 from pystanpf.toolchain.cmake import run_cmake
 from pystanpf.toolchain.cxx import Compiler
@@ -48,6 +49,8 @@ class Bundled:
         """Return the executable and the shared library of a model."""
         name, header, kernel = job.program.identifier, job.header, job.kernel
         model = run_stanc(stan_root() / "stanc", job.program, allow_undefined=bool(header)).cpp
+        if header:
+            model = sequence_draws(model)
         # In link order: where units share an inline function, the linker keeps the first.
         sources = {
             "kernel": kernel,

@@ -39,7 +39,9 @@ class _Installation:
         tag = cache.digest(compiler.command, compiler.cpu_flags, compiler.macros)[:8]
         variables = {
             "STAN_THREADS": "true",
-            "CXXFLAGS_LANG": shlex.join(["-std=c++17", "-fno-math-errno", *compiler.cpu_flags]),
+            "CXXFLAGS_LANG": shlex.join(
+                ["-std=c++17", "-fno-math-errno", "-DEIGEN_NO_DEBUG", *compiler.cpu_flags]
+            ),
             # Eigen allocates differently for different CPUs, so the installation's own main object
             # cannot be linked to ours. This suffix has make build another beside it.
             "STAN_FLAGS": f"_threads_pystanpf_{tag}",

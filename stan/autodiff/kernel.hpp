@@ -135,27 +135,40 @@ class AutodiffKernel final : public Kernel {
 
     void retreat([[maybe_unused]] const Step& step, [[maybe_unused]] bool score) {
       if constexpr (!std::is_void_v<Vars>) {
+        Index strays = 0;
         for (Index i = 0; i < step.lanes; ++i) {
           bool needed = step.log_weight_adj[i] != 0;
           for (Index d = 0; draws(F) && d < step.size; ++d) {
             needed |= step.state_adj[d * step.lanes + i] != 0;
           }
-          if (needed) retreat_one(step, i, score);
+          if (needed) strays += !retreat_one(step, i, score);
+        }
+        // One particle may differ by rounding, where its state is a difference that cancels.
+        if (strays > 1) {
+          throw std::invalid_argument(
+              text(kName, " makes several draws in one expression, and C++ does not fix their ",
+                   "order. Assign each draw to a variable of its own."));
         }
       }
     }
 
-    void retreat_one(const Step& step, Index i, bool score) {
+    // Returns whether a draw came out as it did in the forward pass.
+    bool retreat_one(const Step& step, Index i, bool score) {
       stan::math::nested_rev_autodiff nested;
       const auto x = read<var>(step, step.state, i, !draws(F));
       const auto previous = read<var>(step, step.previous, i, step.t > 1);
       var log_density = 0, total = 0;
       Stream stream(step.noise, i, k_.discrete_, score ? &log_density : nullptr);
       const auto result = k_.model_.template call<F>(x, previous, step.t, *k_.vars_, stream);
+      bool same = true;
       if constexpr (draws(F)) {
-        Index d = 0;
-        each_scalar(result,
-                    [&](const auto& v) { total += v * step.state_adj[d++ * step.lanes + i]; });
+        Index at = i;
+        each_scalar(result, [&](const auto& v) {
+          const double before = step.state[at], now = stan::math::value_of(v);
+          same &= std::fabs(now - before) <= 1e-6 * std::fabs(before);
+          total += v * step.state_adj[at];
+          at += step.lanes;
+        });
       } else {
         log_density = kSign * result;
       }
@@ -163,6 +176,7 @@ class AutodiffKernel final : public Kernel {
       total.grad();
       if (!draws(F)) collect(x, step.state_adj + i, step.lanes);
       if (step.t > 1) collect(previous, step.previous_adj + i, step.lanes);
+      return same;
     }
 
     template <class X>

@@ -103,7 +103,7 @@ def test_variables_and_freshness(installed, own_cache, tmp_path, monkeypatch):
         assert installation.read("header").endswith("// second\n// kernel")
         assert "--allow-undefined" in variables["STANCFLAGS"].split()
         assert variables["STAN_THREADS"] == "true"
-        assert variables["CXXFLAGS_LANG"] == "-std=c++17 -fno-math-errno -DA -DB"
+        assert variables["CXXFLAGS_LANG"] == "-std=c++17 -fno-math-errno -DEIGEN_NO_DEBUG -DA -DB"
         assert variables["CXX"] == find_compiler("c++").command[0]
 
     suffix = installed[0].variables["STAN_FLAGS"]

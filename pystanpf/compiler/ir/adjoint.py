@@ -26,16 +26,17 @@ def differentiate(source: Graph, parameters: Collection[int]) -> Graph:
     return _Reverser(source, parameters).build()
 
 
+def _is_choice(node: Node) -> bool:
+    return node.op == "if" or (node.op == "select" and node.kind == "real")
+
+
 class _Reverser:
     def __init__(self, source: Graph, parameters: Collection[int]) -> None:
         nodes = list(source.root.walk())
         self._parameters = parameters
         self._draws = any(n.op == "put_state" for n in nodes)
         self._forward = Vectoriser(source, frozenset({"put_state", "put_weight"}), self._carrying)
-        self._branches = any(
-            n.kind == "real" and (n.op == "select" or (n.op == "result" and n.args[0].op == "if"))
-            for n in self._forward.live
-        ) or any(n.op == "loop" and (n.attr or n.args[0].op != "const") for n in self._forward.live)
+        self._branches = any(map(_is_choice, self._forward.live))
         self.g, self.flow = self._forward.g, self._forward.flow
         self._zero = self.g.node(0.0)
         self._adjoints: dict[Node, Cell] = {}
@@ -43,6 +44,7 @@ class _Reverser:
         self._mirrors: dict[Block, Block] = {}  # Where a nested block is being reversed.
         self._primals: dict[Node, Node] = {}
         self._gated: set[Node] = set()
+        self._used: set[Node] = set()  # Loops' results that need no gate.
         self._in_pack = False
 
     def build(self) -> Graph:
@@ -87,8 +89,9 @@ class _Reverser:
 
     def _is_gated(self, adjoint: Node) -> bool:
         """Whether it may be zero because its value went unused."""
-        merged = adjoint.op in ("param", "result", "take_adj", "select")
-        return adjoint in self._gated or (merged and self._branches)
+        return adjoint in self._gated or (
+            adjoint.op in ("result", "select") and adjoint not in self._used
+        )
 
     def _primal(self, node: Node) -> Node:
         """The value that ``node`` had in the forward pass, where the reverse pass now stands."""
@@ -153,31 +156,36 @@ class _Reverser:
                     term = g.op("gate", adjoint, term)
                 self._add(arg, term, gated)
 
-    def _reverse_block(self, block: Block, yield_adjoints: dict[int, Node]) -> None:
+    def _reverse_block(self, block: Block, adjoints: dict[int, Node], gated: bool) -> None:
         self._mirrors[block], self._depths[block] = self.g.block, self.flow.depth
-        for k, adjoint in yield_adjoints.items():
-            self._add(block.yields[k], adjoint, self._is_gated(adjoint))
+        for k, adjoint in adjoints.items():
+            self._add(block.yields[k], adjoint, gated or self._is_gated(adjoint))
         self._sweep(block.nodes)
 
     def _reverse_if(self, owner: Node, results: dict[int, Node]) -> None:
         adjoints = {k: self._take(result) for k, result in results.items()}
         self.flow.branch(
             self._primal(owner.args[0]),
-            lambda: self._reverse_block(owner.blocks[0], adjoints),
-            lambda: self._reverse_block(owner.blocks[1], adjoints),
+            lambda: self._reverse_block(owner.blocks[0], adjoints, False),
+            lambda: self._reverse_block(owner.blocks[1], adjoints, False),
         )
 
     def _reverse_loop(self, owner: Node, results: dict[int, Node]) -> None:
         block = owner.blocks[0]
         trips = self._primal(results[len(results) - 1] if owner.attr else owner.args[0])
         cells = {k: self.flow.cell(self._take(r)) for k, r in results.items() if r.kind == "real"}
+        gated = any(self._is_gated(cell.value) for cell in cells.values()) or any(
+            _is_choice(n) or (n.op == "store" and self._branches) for n in block.walk()
+        )
 
         def body(index: Node) -> None:
             self._primals[block.params[0]] = trips - 1 - index
-            self._reverse_block(block, {k: cell.value for k, cell in cells.items()})
+            self._reverse_block(block, {k: cell.value for k, cell in cells.items()}, gated)
             for k, cell in cells.items():
                 self.flow.set(cell, self._take(block.params[k + 1]))
 
         self.flow.loop(trips, body)
         for k, cell in cells.items():
-            self._add(owner.args[k + 1], cell.value, self._is_gated(cell.value))
+            if not gated:
+                self._used.add(cell.value)
+            self._add(owner.args[k + 1], cell.value, gated)

@@ -255,6 +255,7 @@ class Emitter:
             self._line(f"{_type(param)} {self._name(param)} = {start};")
         if owner.op == "particles":
             self._line("for (Index i = 0; i < step.lanes; i += kLanes) {")
+            self._line("  prefetch(step, i);")
         else:
             index, count = self._name(block.params[0]), self._name(owner.args[0])
             guard = f" && any({self._name(block.params[1])})" if owner.attr else ""

@@ -80,7 +80,7 @@ OPERATIONS: dict[str, Operation] = {
     "neg": _arithmetic("-{0}", operator.neg, lambda g, y, a: (-1,)),
     "div": Operation("{0} / {1}", operator.truediv, lambda g, y, a, b: (g.inv(b), -y * g.inv(b)), costly=True),
     "inv": Operation("1.0 / {0}", lambda a: 1 / a, lambda g, y, a: (-(y * y),), costly=True, stan=True),
-    "fabs": Operation("fabs({0})", abs, lambda g, y, a: (g.select(a < 0, -1.0, g.select(a > 0, 1.0, 0.0)),), stan=True),
+    "fabs": Operation("fabs({0})", abs, lambda g, y, a: (g.select(a < 0, -1.0, g.select(a > 0, 1.0, 0.0)),)),
 
     "sqrt": _call("sqrt", math.sqrt, lambda g, y, a: (0.5 * g.inv(y),)),
     "cbrt": _call("cbrt", math.cbrt, lambda g, y, a: (g.inv(3 * y * y),)),
@@ -138,7 +138,7 @@ OPERATIONS: dict[str, Operation] = {
     "binomial_quantile": Operation("binomial_quantile({0}, {1}, {2})", gives="int", costly=True),
     "neg_binomial_quantile": Operation("neg_binomial_quantile({0}, {1}, {2})", gives="int", costly=True),
     "log_gamma_quantile": _call(
-        "log_gamma_quantile", None, lambda g, y, u, a: (None, g.op("log_gamma_quantile_slope", y, a, u)),
+        "log_gamma_quantile", None, lambda g, y, u, a: (None, g.op("log_gamma_quantile_slope", y, a)),
         arity=2, stan=False,
     ),
     "log_gamma_quantile_slope": _call("log_gamma_quantile_slope", None, _no_derivative, arity=2, stan=False),

@@ -1,6 +1,6 @@
 """Draws, as functions of their parameters and of fixed noise.
 
-These mirror stan/autodiff/families.hpp slot for slot, checks included.
+These mirror the families in stan/autodiff/ slot for slot, checks included.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from functools import partial
 from ..context import Context
 from ..errors import Unsupported
 from ..ir.graph import Graph, Node
-from ..values import Tensor, Variable
+from ..values import Tensor, Variable, build
 from . import densities
 from .algebra import check_factor, cholesky
 from .densities import STANDARD, positive, probability
@@ -22,9 +22,6 @@ from .table import F, builtin, elementwise
 
 GROUP = "Draws"
 _LARGEST_RATE = 2.0**30
-
-# Those that only the autodiff kernel has.
-AUTODIFF_DRAWS = frozenset({"dirichlet_rng", "multinomial_rng"})
 
 
 def _draw(name: str, kind: str = "real") -> Callable[[F], F]:
@@ -109,6 +106,9 @@ def _student_t(ctx: Context, nu: Node, mu: Node, sigma: Node) -> Node:
 
 @_draw("uniform_rng")
 def _uniform(ctx: Context, low: Node, high: Node) -> Node:
+    """Its support moves with its parameters, so it is never held, and is given no density."""
+    if ctx.mode == "replay":
+        raise Unsupported("the density of a uniform draw")
     ctx.check(ctx.g.finite(low), high >= low, ctx.g.finite(high))
     return low + (high - low) * _noise(ctx)
 
@@ -216,6 +216,26 @@ def _categorical(ctx: Context, p: Tensor) -> Node:
 
 
 builtin(GROUP, "categorical_logit_rng")(lambda ctx, x: _categorical(ctx, softmax(ctx, x)))
+
+
+@builtin(GROUP, "multinomial_rng")
+def _multinomial(ctx: Context, p: Tensor, n: Node) -> Tensor:
+    densities.check_simplex(ctx, p)
+    left = ctx.cell(n)
+
+    def count(k: Node) -> Node:
+        rest = ctx.total(k, p.shape[0], p.at)
+        drawn = _binomial(ctx, left.value, ctx.g.select(rest > 0, p.at(k) / rest, 0.0))
+        ctx.set(left, left.value - drawn)
+        return drawn
+
+    return build(ctx, p.shape, count, "int")
+
+
+@builtin(GROUP, "dirichlet_rng")
+def _dirichlet(ctx: Context, shapes: Tensor) -> Tensor:
+    one = ctx.g.node(1.0)
+    return softmax(ctx, build(ctx, shapes.shape, lambda k: _log_of_gamma(ctx, shapes.at(k), one)))
 
 
 @builtin(GROUP, "multi_normal_cholesky_rng")

@@ -87,10 +87,8 @@ COMPOSITES: dict[str, Callable[..., Node]] = {
     "fdim": lambda g, a, b: g.select(a <= b, 0.0, a - b),
     "fma": lambda g, a, b, c: a * b + c,
     "lmultiply": _multiply_log,
-    "multiply_log": _multiply_log,
     "lbeta": lbeta,
     "lchoose": lchoose,
-    "binomial_coefficient_log": lchoose,
     "step": lambda g, x: g.select(x < 0, 0.0, 1.0),
 }
 
