@@ -3,9 +3,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CXX_SOURCES = $(shell find $(wildcard stan tests benchmarks examples) -name '*.[ch]pp')
+CXX_SOURCES = $(shell find stan tests -name '*.[ch]pp')
+SANITIZED := bad_input determinism draws gradients paper resamplers states
 
-.PHONY: example paper paper-quick test test-slow lint format
+.PHONY: bench example paper paper-quick test test-sanitize test-slow lint format
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/volatility.py
@@ -20,10 +21,21 @@ paper paper-quick: $(VENV)/.examples
 paper-quick: QUICK := --quick
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -m "not slow" $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -m "not slow" -n 2 --dist loadfile $(PYTEST_ARGS)
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
+
+# The filter's tests under the address and undefined-behaviour sanitizers. Needs g++ on Linux.
+test-sanitize: $(VENV)/.test
+	SANITIZE=1 CXX=g++ ASAN_OPTIONS=detect_leaks=0 \
+	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	  $(BIN)/python -m pytest -s -q -n 2 $(PYTEST_ARGS) \
+	  $(addprefix tests/filter/test_,$(addsuffix .py,$(SANITIZED)))
+
+# See docs/performance.md. PARTS chooses among the benchmarks.
+bench: $(VENV)/.test
+	$(BIN)/python -m benchmarks $(PARTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -20,8 +20,9 @@ from pystanpf.toolchain.headers import included_headers
 from pystanpf.toolchain.program import Program, run_stanc
 from tests import support
 
+SANITIZE = bool(os.environ.get("SANITIZE"))
 _SANITIZERS = ("-O1", "-g1", "-fsanitize=address,undefined,float-cast-overflow")
-_FLAGS = (*_SANITIZERS, "-fno-sanitize-recover=all") if os.environ.get("SANITIZE") else ("-O3",)
+_FLAGS = (*_SANITIZERS, "-fno-sanitize-recover=all") if SANITIZE else ("-O2",)
 
 
 class Rejected(Exception):
@@ -33,13 +34,17 @@ class Stopped(Exception):
 
 
 @functools.cache
-def mir(text):
+def stanc(text):
     model = Program(Path("model.stan"), text, {})
-    return run_stanc(stan_root() / "stanc", model, allow_undefined=True).mir
+    return run_stanc(stan_root() / "stanc", model, allow_undefined=True)
 
 
-def _compile(code, cxx_flags, *options):
-    compiler = toolchain.find_compiler(cxx_flags=cxx_flags)
+def mir(text):
+    return stanc(text).mir
+
+
+def compile_cpp(code, cxx_flags, *options, cxx=None):
+    compiler = toolchain.find_compiler(cxx, cxx_flags)
     command = [*compiler.command, *compiler.flags, *_FLAGS, "-Wall", "-Wextra", "-Werror"]
     command += ["-I", toolchain.get_include(), "-isystem", toolchain.boost_include()]
 
@@ -63,11 +68,12 @@ def _compile(code, cxx_flags, *options):
 class Kernel:
     """A model's compiled kernel. Arguments are the user's own, in order."""
 
-    def __init__(self, text, cxx_flags=None):
+    def __init__(self, text, cxx_flags=None, optimise=True):
         self.source = translate(mir(text), kernel="compiled").source
         harness = (Path(__file__).parent / "cpp/harness.cpp").read_text()
-        shared = _compile(harness, cxx_flags, "-c")
-        self.path = _compile(self.source, cxx_flags, "-shared", shared, "-Wl,-Bsymbolic")
+        shared = compile_cpp(harness, cxx_flags, "-c", *([] if SANITIZE else ["-O3"]))
+        options = ["-shared", shared, *([] if optimise else ["-O0"])]
+        self.path = compile_cpp(self.source, cxx_flags, *options)
         self._c = ctypes.CDLL(self.path)
         self._c.last_message.restype = ctypes.c_char_p
         self._c.output_size.restype = size = ctypes.c_ssize_t
@@ -125,3 +131,12 @@ def program(arguments, initial, transition, observation, *, state="real", y="rea
   real particle_loglik(data {series} y, data vector pf{own});
 }}
 """
+
+
+def dispatch(bodies, first=0):
+    """Runs body number `which`, found by bisection."""
+    if len(bodies) == 1:
+        return f"{{ {bodies[0]} }}"
+    half = len(bodies) // 2
+    low, high = dispatch(bodies[:half], first), dispatch(bodies[half:], first + half)
+    return f"if (which < {first + half}) {low} else {high}"

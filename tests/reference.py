@@ -368,3 +368,14 @@ def polio(y: ArrayLike, b: ArrayLike, phi: float, sigma: float, *, smooth: bool 
     return _ar1(
         y, 0.0, phi, sigma, lambda y, x, t: poisson_logpmf(y, np.exp(level[t - 1] + x)), smooth
     )
+
+
+def curvature_sds(loglik: Callable[..., float], *at: float) -> Array:
+    """Approximate the posterior sds by the curvature of `loglik` at `at`."""
+    shifts, signs = np.diag(1e-2 * np.array(at)), [(a, b) for a in (1, -1) for b in (1, -1)]
+
+    def second(i: Array, j: Array) -> float:
+        corners = sum(a * b * loglik(*(at + a * i + b * j)) for a, b in signs)
+        return float(corners / (4 * i.sum() * j.sum()))
+
+    return np.sqrt(np.diag(np.linalg.inv([[-second(i, j) for j in shifts] for i in shifts])))

@@ -1,0 +1,99 @@
+"""The filter's value against exact filters, on real data."""
+
+import numpy as np
+import pytest
+
+from pystanpf import Settings
+from tests import harness, reference
+from tests.filter.common import UNBIASED, assert_mean, assert_unbiased, over_seeds
+
+SV = (-0.15, 0.96, 0.17)
+NILE = (1469.1**0.5, 15099**0.5, 1120, 100)
+EVERY_FILTER = [
+    *(
+        Settings(particles=1024, resampling=scheme)
+        for scheme in ("moments", "continuous", *UNBIASED)
+    ),
+    Settings.paper(1024),
+]
+# `moments` treats each filtering distribution as Gaussian. On these returns that costs about 0.02.
+GAUSSIAN_BIAS = 0.03
+
+
+@pytest.fixture(scope="module")
+def nile():
+    return reference.load("nile", "volume").astype(float)
+
+
+@pytest.fixture(scope="module")
+def returns():
+    return reference.load("omxs30", "log_return_pct")
+
+
+@pytest.mark.parametrize("settings", EVERY_FILTER, ids=repr)
+def test_nile(nile, settings):
+    kernel = harness.kernel("random_walk")
+    assert_unbiased(over_seeds(lambda s: kernel.value(nile, s, *NILE), settings, 100), -638.2416)
+
+
+@pytest.mark.parametrize("settings", EVERY_FILTER, ids=repr)
+def test_omxs30(returns, settings):
+    kernel = harness.kernel("stochastic_volatility")
+    values = over_seeds(lambda s: kernel.value(returns, s, *SV), settings, 60)
+    if settings.resampling == "moments":
+        assert_mean(values, -692.4445, GAUSSIAN_BIAS)
+    else:
+        assert_unbiased(values, -692.4445)
+
+
+def test_the_default_gradient_on_nile(nile):
+    kernel = harness.kernel("random_walk")
+    results = over_seeds(
+        lambda s: np.r_[kernel.gradient(nile, s, 60, 100, 1120, 100, vary=[0, 1])],
+        Settings(particles=4096),
+        60,
+    )
+    assert_mean(results, [-639.9071, 0.011001, 0.157444])
+
+
+def test_the_default_gradient_on_omxs30(returns):
+    kernel, posterior_sd = (
+        harness.kernel("stochastic_volatility"),
+        np.array([0.318, 0.0257, 0.0591]),
+    )
+    slopes = over_seeds(lambda s: kernel.gradient(returns, s, *SV)[1], Settings(particles=1024), 60)
+    assert_mean(slopes * posterior_sd, [0.158, 21.804, -5.881] * posterior_sd, GAUSSIAN_BIAS)
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "optimal"])
+@pytest.mark.parametrize("resampling", ["moments", "ordered", "multinomial"])
+@pytest.mark.parametrize(
+    ("steps", "missing", "exact"),
+    [(1, [], -5.98423), (100, [0], -632.4045), (100, np.r_[20:40, 60:80], -386.2832)],
+)
+def test_nile_with_gaps(nile, steps, missing, exact, resampling, proposal):
+    y = nile[:steps].copy()
+    y[missing] = np.nan
+    settings = Settings(particles=2048, resampling=resampling, proposal=proposal)
+    values = over_seeds(lambda s: harness.kernel("random_walk").value(y, s, *NILE), settings, 40)
+    assert_mean(np.exp(values - exact), 1, allowance=1e-4)  # The exact values' last digit.
+
+
+def test_polio():
+    y = reference.load("polio", "cases")
+    b = (0.241572, -3.81430, 0.162091, -0.481715, 0.413095, -0.0109086)
+    args = reference.polio_covariates(len(y)), b, 0.627366, np.exp(-0.619824)
+    values = over_seeds(
+        lambda s: harness.kernel("poisson_ar1").value(y, s, *args), Settings.exact(1024), 100
+    )
+    assert_unbiased(values, -248.2731)
+
+
+def test_the_boarding_school():
+    """King and Ionides publish -73.97, the best of many noisy runs."""
+    y = reference.load("bsflu", "in_bed")
+    kernel = harness.kernel("boarding_school")
+    values = over_seeds(
+        lambda s: kernel.value(y, s, 3.57235, 1.94169, 0.98454), Settings(particles=20_000), 8
+    )
+    assert np.log(np.mean(np.exp(values))) == pytest.approx(-74.3, abs=0.8)

@@ -1,0 +1,121 @@
+"""Each gradient rule is the derivative that it claims to be."""
+
+import numpy as np
+import pytest
+
+from pystanpf import Settings
+from tests import harness, reference
+from tests.filter.common import (
+    LINEAR,
+    RESAMPLERS,
+    assert_mean,
+    assert_unbiased,
+    central_differences,
+    kernel_of,
+    over_seeds,
+)
+
+LORENZ = (1.2, 10, 28, 8 / 3, 1.2, (-5.9, -5.5, 24.6), 0.005, 10)
+
+
+@pytest.mark.parametrize("threshold", [0.5, 1])
+@pytest.mark.parametrize("proposal", ["bootstrap", "optimal"])
+@pytest.mark.parametrize("resampling", RESAMPLERS)
+def test_pathwise_is_the_derivative_of_the_value(resampling, proposal, threshold):
+    """The steps are so small that no ancestor changes."""
+    kernel, y = harness.kernel("linear_gaussian"), reference.simulate_linear_gaussian(12, seed=1)
+    settings = Settings(
+        particles=21,
+        resampling=resampling,
+        proposal=proposal,
+        gradient="pathwise",
+        ess_threshold=threshold,
+    )
+    value, gradient = kernel.gradient(y, settings, *LINEAR)
+    assert value == kernel.value(y, settings, *LINEAR)
+    expected = central_differences(lambda p: kernel.value(y, settings, *p), LINEAR, 1e-7)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "optimal"])
+def test_the_default_is_smooth_on_lorenz(proposal):
+    kernel, settings = harness.kernel("lorenz63"), Settings(proposal=proposal)
+    y = np.array([[-8.6, -4.9], [-4.8, -9.5], [-6.6, -9.8], [-9.0, -11.0]])
+    expected = central_differences(
+        lambda p: kernel.value(y, settings, *p, *LORENZ[4:]), LORENZ[:4], 1e-4
+    )
+    np.testing.assert_allclose(
+        kernel.gradient(y, settings, *LORENZ, vary=range(4))[1], expected, 1e-5
+    )
+
+
+def test_the_default_is_smooth_on_stochastic_volatility():
+    kernel, theta = harness.kernel("stochastic_volatility"), (-0.15, 0.96, 0.17)
+    y = reference.simulate_stochastic_volatility(seed=1)
+    expected = central_differences(lambda p: kernel.value(y, Settings(), *p), theta, 1e-5)
+    np.testing.assert_allclose(kernel.gradient(y, Settings(), *theta)[1], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("resampling", ["ordered", "multinomial", "soft"])
+@pytest.mark.parametrize("gradient", ["score", "mop"])
+def test_undiscounted_gradients_converge_to_the_score(gradient, resampling):
+    kernel, y = harness.kernel("linear_gaussian"), reference.simulate_linear_gaussian(20, seed=2)
+    exact = reference.gradient(lambda *p: reference.linear_gaussian(y, *p).loglik, *LINEAR)
+    few, many = (
+        over_seeds(
+            lambda s: kernel.gradient(y, s, *LINEAR)[1],
+            Settings(particles=n, resampling=resampling, gradient=gradient, discount=1),
+            40,
+        )
+        for n in (250, 16_000)
+    )
+    assert_mean(many, exact)
+    assert np.linalg.norm(many - exact) < np.linalg.norm(few - exact) / 4  # It should be 8.
+
+
+@pytest.mark.parametrize(
+    ("name", "theta"), [("ricker", (3.8, 0.3, 10.0)), ("kitagawa", (10**0.5, 1.0))]
+)
+def test_the_exact_preset_on_hard_models(name, theta):
+    y = getattr(reference, f"simulate_{name}")(seed=1)
+
+    def loglik(*p):
+        return getattr(reference, name)(y, *p).loglik
+
+    kernel = harness.kernel(name)
+    results = over_seeds(lambda s: np.r_[kernel.gradient(y, s, *theta)], Settings.exact(1024), 100)
+    assert_unbiased(results[:, 0], loglik(*theta))
+    error = results[:, 1:].mean(axis=0) - reference.gradient(loglik, *theta)
+    assert np.abs(error * reference.curvature_sds(loglik, *theta)).max() < 0.5
+
+
+def test_a_count_model_against_the_forward_algorithm():
+    y, theta, kernel = reference.simulate_counts(seed=1), (0.75, 2.5), harness.kernel("counts")
+    settings = Settings(particles=2048, discount=1)
+    results = over_seeds(lambda s: np.r_[kernel.gradient(y, s, *theta)], settings, 100)
+    assert_unbiased(results[:, 0], reference.counts(y, *theta).loglik)
+    assert_mean(
+        results[:, 1:], reference.gradient(lambda *p: reference.counts(y, *p).loglik, *theta)
+    )
+
+
+def test_score_keeps_a_path_that_bypasses_the_draws():
+    """x depends on `shift` outside any draw, and a uniform's support moves with `width`."""
+    kernel = kernel_of(
+        "real shift, real width",
+        "return shift + uniform_rng(0, width) + poisson_rng(width);",
+        "return x;",
+        "return normal_lpdf(y | x, 0.7);",
+    )
+
+    def exact(shift, width):
+        k, u = np.arange(30)[:, None], (np.arange(2000) + 0.5) / 2000
+        x = shift + width * u + k
+        joint = reference.poisson_logpmf(k, width) + sum(
+            reference.normal_logpdf(v, x, 0.7) for v in (2, 3)
+        )
+        return np.log(np.exp(joint).sum() / 2000)
+
+    settings = Settings(particles=5000, discount=1)
+    slopes = over_seeds(lambda s: kernel.gradient([2, 3], s, 0.3, 1.1)[1], settings, 50)
+    assert_mean(slopes, reference.gradient(exact, 0.3, 1.1))

@@ -1,0 +1,70 @@
+"""The vector functions agree with NumPy and SciPy, at their edges too, on every instruction set."""
+
+import platform
+
+import numpy as np
+import pytest
+from scipy import special
+
+from pystanpf import Settings
+from tests import harness, reference
+
+EDGES = [0.0, -1.0, 1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1e308, -745.0, -746.0, 709.7, 710]
+X86 = platform.machine() == "x86_64"
+NARROWER = ["-march=x86-64-v3", "-march=x86-64"] if X86 else []
+
+
+def spread(low, high, size=4000):
+    return np.random.default_rng(0).uniform(low, high, size)
+
+
+@pytest.fixture(scope="module", params=[None, *NARROWER])
+def call(request):
+    kernel = harness.kernel("stochastic_volatility", request.param)
+    return lambda *args: kernel.call(*args)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "x"),
+    [
+        ("exp", np.r_[spread(-760, 720), spread(-1, 1)]),
+        ("expm1", np.r_[spread(-40, 40), spread(-0.5, 0.5), 1e-20]),
+        ("log", np.r_[np.exp(spread(-740, 709)), spread(0.5, 2)]),
+        ("log1p", np.r_[spread(-1, 3), 1e-20, -2]),
+        ("tanh", np.r_[spread(-25, 25), 1e-20]),
+        ("sin", spread(-9e4, 9e4)),
+        ("cos", spread(-10, 10)),
+    ],
+)
+def test_elementary_functions(call, name, x):
+    x = np.r_[x, EDGES]
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(x)
+    np.testing.assert_allclose(call(name, x), expected, rtol=2e-15, atol=1e-323)
+
+
+def test_pow(call):
+    x, y = (grid.ravel() for grid in np.meshgrid([*EDGES[:6], -2, 0.3, 7], [*EDGES[:6], 2, -2.5]))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(call("pow", x, y), x**y, rtol=1e-14)
+
+
+def test_special_functions(call):
+    x = np.r_[np.exp(spread(-30, 30)), spread(0, 12), spread(-6, 0) // 0.1 * 0.1 + 0.05]
+    np.testing.assert_allclose(call("log_gamma", x), special.gammaln(x), rtol=1e-14, atol=3e-14)
+    np.testing.assert_allclose(call("digamma", x), special.digamma(x), rtol=1e-13, atol=1e-13)
+    p = np.r_[spread(0, 1), np.exp(spread(-700, 0)), 1 - 2.0**-53, 0, 1, 2]
+    np.testing.assert_allclose(call("inv_Phi", p), special.ndtri(p), rtol=1e-14)
+
+
+@pytest.mark.parametrize("flags", NARROWER)
+@pytest.mark.parametrize("particles", [7, 128, 1001])
+def test_instruction_sets_give_the_same_results(flags, particles):
+    y = reference.simulate_stochastic_volatility(seed=1)
+    native, narrower = (
+        harness.kernel("stochastic_volatility", f).gradient(
+            y, Settings(particles=particles), -0.15, 0.96, 0.17
+        )
+        for f in (None, flags)
+    )
+    np.testing.assert_allclose(np.r_[narrower], np.r_[native], rtol=1e-10)

@@ -1,0 +1,96 @@
+"""Filtered summaries and smoothed paths."""
+
+import numpy as np
+import pytest
+
+from pystanpf import Settings
+from tests import harness, reference
+from tests.filter.common import assert_mean, kernel_of, over_seeds
+
+NILE = (1469.1**0.5, 15099**0.5, 1120, 100)
+
+
+def assert_smoothed(paths, exact):
+    mean, variance = exact.smoothed_mean.reshape(paths.shape[1:]), exact.smoothed_cov
+    if variance.ndim == 3:
+        variance = np.diagonal(variance, axis1=1, axis2=2)
+    assert_mean(paths, mean)
+    assert_mean((paths - mean) ** 2, variance.reshape(mean.shape))
+
+
+def paths(kernel, y, settings, args, draws):
+    return np.array([kernel.states(y, settings, *args, seed=seed) for seed in range(draws)])
+
+
+def test_filtered_moments_of_the_nile():
+    y, kernel = reference.load("nile", "volume"), harness.kernel("random_walk")
+    exact = reference.nile(y)
+
+    def run(settings):
+        s = kernel.summary(y, settings, *NILE)
+        assert s.terms.sum() == pytest.approx(kernel.value(y, settings, *NILE), rel=1e-13)
+        return s.mean[-1], s.sd[-1] ** 2 + 1469.1, s.mean[0], s.terms[50]
+
+    expected = 798.37, 5501.26, exact.filtered_mean[0], exact.terms[50]
+    assert_mean(over_seeds(run, Settings.exact(4096), 40), expected, allowance=[0.005, 0.005, 0, 0])
+
+
+@pytest.mark.parametrize("settings", [Settings(particles=512), Settings.paper(512)], ids=repr)
+def test_the_smoothed_nile_at_every_step(settings):
+    y = reference.load("nile", "volume").astype(float)
+    y[60:70] = np.nan
+    assert_smoothed(
+        paths(harness.kernel("random_walk"), y, settings, NILE, 1000), reference.nile(y)
+    )
+
+
+def test_a_count_state_with_no_transition_density():
+    y = reference.simulate_counts(30, seed=2)
+    drawn = paths(harness.kernel("counts"), y, Settings(particles=256), (0.75, 2.5), 1500)
+    assert np.array_equal(drawn, drawn.round())
+    assert_smoothed(drawn, reference.counts(y, smooth=True))
+
+
+@pytest.mark.parametrize("second", [0.6, 0.0], ids=["regular", "singular"])
+def test_a_vector_state(second):
+    a, factor, h = np.array([[0.7, 0.3], [0.5, 0.2]]), np.array([[1, 0], [0.4, second]]), [[1, 0.5]]
+    y = np.random.default_rng(3).normal(size=(12, 1))
+    kernel = harness.kernel("multivariate_linear_gaussian")
+    exact = reference.kalman(
+        y,
+        initial_mean=[0, 0],
+        initial_cov=factor @ factor.T,
+        transition=a,
+        transition_cov=factor @ factor.T,
+        observation=h,
+        observation_cov=0.64,
+    )
+    assert_smoothed(paths(kernel, y, Settings(particles=512), (a, factor, h, [0.8]), 1500), exact)
+
+
+@pytest.mark.parametrize(
+    ("transition", "has_density"),
+    [
+        ("return normal_rng(x, s);", True),
+        ("return x + 2 * normal_rng(0, s) - normal_rng(0, 1);", True),
+        ("return student_t_rng(4, x, s);", True),
+        ("return x + student_t_rng(4, 0, s);", False),
+        ("return uniform_rng(x - s, x + s);", False),
+    ],
+)
+def test_the_compiler_finds_the_density_for_backward_sampling(transition, has_density):
+    text = harness.program("real s", "return normal_rng(0, s);", transition, "return -x * x;")
+    source = harness.translate(harness.mir(text)).source
+    assert ("Role::derived_density" in source) == has_density
+
+
+def test_backward_sampling_leaves_the_line_of_ancestors():
+    """One model, with a density that the compiler can and cannot find, on the same noise."""
+    found, hidden = (
+        kernel_of("real s", "return normal_rng(0, s);", move, "return normal_lpdf(y | x, 1);")
+        for move in ("return logistic_rng(x, s);", "return x + logistic_rng(0, s);")
+    )
+    y = reference.simulate_linear_gaussian(50, seed=1)
+    sampled, traced = (k.states(y, Settings(), 0.8, seed=1)[:, 0] for k in (found, hidden))
+    assert sampled[-1] == pytest.approx(traced[-1])
+    assert np.mean(np.isclose(sampled, traced)) < 0.2
