@@ -1,0 +1,67 @@
+"""Times pystanpf beside its rivals, interleaved on one core: `python -m benchmarks [part ...]`."""
+
+import argparse
+import functools
+import os
+import platform
+from pathlib import Path
+
+from benchmarks import accuracy, filters, limits, posteriors
+from benchmarks.contenders import OUTPUT, Bare, Ours, Peer
+from pystanpf.toolchain import find_compiler
+
+PARTS = ("accuracy", "filters", "scaling", "limits", "volatility", "dynamics")
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((s.split(": ")[1] for s in lines if s.startswith("model name")), platform.machine())
+
+
+@functools.cache
+def _peer(name: str) -> Peer:
+    peer = Peer(name, "particles" if name == "particles" else "jax")
+    print(f"Against {peer.version}")
+    return peer
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parts = parser.parse_args().parts or PARTS
+    if not set(parts) <= set(PARTS):
+        parser.error(f"the parts are {', '.join(PARTS)}")
+    OUTPUT.mkdir(exist_ok=True)
+    if hasattr(os, "sched_setaffinity"):  # Child processes inherit it.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    compiler, ours = find_compiler(), Ours()
+    print(f"{_processor()}, {compiler.vector_instructions}, {compiler.version}")
+    posteriors.quieten()
+
+    if "accuracy" in parts:
+        accuracy.table()
+    if "filters" in parts:
+        contenders: dict[str, filters.Contender] = {
+            "ours": ours,
+            "autodiff": Ours(kernel="autodiff"),
+        }
+        contenders |= {name: _peer(name) for name in ("jax", "pypomp", "particles")}
+        if platform.machine() == "x86_64":
+            contenders |= {"avx2": Bare("-march=x86-64-v3"), "baseline": Bare("-march=x86-64")}
+        filters.check_likelihoods(contenders)
+        filters.race(contenders, rounds=7)
+        filters.vector_share(ours)
+    if "scaling" in parts:
+        filters.scaling({"ours": ours, "jax": _peer("jax")})
+    if "limits" in parts:
+        limits.many_parameters()
+        limits.peak_memory()
+    if "volatility" in parts:
+        posteriors.volatility(_peer("particles"), seeds=5)
+    if "dynamics" in parts:
+        posteriors.dynamics(seeds=1)
+
+
+if __name__ == "__main__":
+    main()
