@@ -3,19 +3,15 @@
 import ctypes
 import functools
 import json
-import os
-import threading
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pystanpf.data import prepare_data
-from pystanpf.inference.target import Array, FilterCall, Problem, Target
+from pystanpf.inference.target import Array, FilterCall, Problem, Target, one_thread
 from pystanpf.model import Model
 from pystanpf.settings import Settings
-
-_ENVIRONMENT = threading.Lock()
 
 
 @functools.lru_cache(maxsize=16)
@@ -55,13 +51,8 @@ class Probe(Target):
     """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        with _ENVIRONMENT:
-            threads = os.environ.pop("STAN_NUM_THREADS", None)
-            try:
-                super().__init__(problem, settings)
-            finally:
-                if threads is not None:
-                    os.environ["STAN_NUM_THREADS"] = threads
+        with one_thread():
+            super().__init__(problem, settings)
 
     def filter(self, x: Array) -> list[FilterCall]:
         """Return what each call did, or raise `RuntimeError` if Stan rejects the point."""

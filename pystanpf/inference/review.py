@@ -106,6 +106,7 @@ def of_filter(
         return [
             f"The filter is too noisy: with {settings.particles} particles the log-likelihood has "
             f"sd {quality.value_sd:.2g} across seeds. {more}, or a better proposal."
+            + (f" {tuned}" if tuning.settings.resampling != settings.resampling else "")
         ]
     if pseudo_marginal:
         return []

@@ -6,6 +6,7 @@ BridgeStan's C interface, at a fraction of the cost of a new `bridgestan.StanMod
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import json
@@ -13,6 +14,8 @@ import math
 import os
 import pickle
 import re
+import threading
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +28,8 @@ from pystanpf.model import Model
 from pystanpf.settings import Settings
 
 Array = NDArray[np.float64]
+
+_ENVIRONMENT = threading.Lock()
 
 
 def fresh_seed(settings: Settings, rng: np.random.Generator) -> Settings:
@@ -121,9 +126,17 @@ class Problem:
 
     def watchable(self, settings: Settings) -> Target:
         """Return a target whose `reduce_sum` stays on the one thread that `Target.watch` sees."""
+        with one_thread():
+            return Target(self, settings)
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """A model that is made inside runs `reduce_sum` on the calling thread alone."""
+    with _ENVIRONMENT:
         threads = os.environ.pop("STAN_NUM_THREADS", None)
         try:
-            return Target(self, settings)
+            yield
         finally:
             if threads is not None:
                 os.environ["STAN_NUM_THREADS"] = threads

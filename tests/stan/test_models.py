@@ -87,7 +87,7 @@ def test_the_constructors_in_stan_match_those_in_python():
         ([1.5, 1], {}, r"(?s)at t = 2 \(y\[2\] = \[6, 5\]\).*binomial_rng: Probability"),
         ([0.5, np.inf], {}, r"(?s)at t = 1.*Scale parameter is inf"),
         ([0.5, 1], {"y": [[1, -4]] * 5}, r"(?s)y\[1\] = \[1, -4\].*Random variable\[2\] is -4"),
-        ([0.5, 1], {"G": 4, "gap": [1] * 4}, r"(?s)at t = 5: .*(index 5.*gap|gap.*index 5)"),
+        ([0.5, 1], {"G": 4, "gap": [1] * 4}, "at t = 5: .*index 5 (is )?out of range"),
         ([0.5, 1], {"grow_at": 3}, "at t = 3: transition_rng returned a state of size 3"),
         ([0.5, 1], {"pf": Settings.paper(8).vector}, 'Use gradient="score"'),
     ],
