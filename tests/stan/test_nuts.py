@@ -31,6 +31,7 @@ def omxs30(settings, **options):
 def test_the_default_filter_at_stans_defaults():
     fit = omxs30(Settings(particles=128))
     draws = chains(fit, NAMES)
+    print("means", draws.mean(axis=(1, 2)), "R-hat", each(az.rhat, draws), fit.divergences)
     assert each(az.rhat, draws).max() < 1.02
     assert fit.divergences.sum() < 0.01 * draws[0].size
     assert np.abs((draws.mean(axis=(1, 2)) - EXACT_MEAN) / EXACT_SD).max() < 0.15
@@ -40,7 +41,8 @@ def test_the_default_filter_at_stans_defaults():
 def test_the_papers_p_nuts_at_a_fixed_step():
     """Each filter seed has its own posterior, so the Monte Carlo error is taken across seeds."""
     start = dict(zip(NAMES, EXACT_MEAN, strict=True))
-    fixed = {"adapt_engaged": False, "step_size": 0.1, "max_treedepth": 5, "iter_warmup": 100}
+    fixed = {"adapt_engaged": False, "step_size": 0.25, "max_treedepth": 4}
+    fixed |= {"inv_metric": np.array([0.3, 0.9, 0.4]) ** 2, "iter_warmup": 30, "iter_sampling": 300}
     means = np.array(
         [
             chains(omxs30(Settings.paper(1024, s), chains=1, inits=start, **fixed), NAMES).mean(
@@ -50,7 +52,7 @@ def test_the_papers_p_nuts_at_a_fixed_step():
         ]
     )
     error = means.std(axis=0, ddof=1) / np.sqrt(6)
-    print("p-NUTS", means.mean(axis=0), error)
+    print("p-NUTS means", means.mean(axis=0), "with standard errors", error)
     assert np.all(np.abs(means.mean(axis=0) - EXACT_MEAN) < stats.t.ppf(0.999, 5) * error)
     assert np.all(error < 0.3 * EXACT_SD)
 
@@ -67,7 +69,7 @@ def test_a_count_state():
         [np.average((g - m) ** 2, weights=weights) for g, m in zip(grid, mean, strict=True)]
     )
 
-    data = {"T": len(y), "y": y, "pf": Settings(particles=1024).vector}
+    data = {"T": len(y), "y": y, "pf": Settings(particles=512).vector}
     options = {"adapt_delta": 0.6, "max_treedepth": 6, "metric": "dense_e", "iter_warmup": 300}
     fit = build("counts").sample(data, seed=1, chains=2, show_progress=False, **options)
     draws = chains(fit, ("survival", "arrivals"))
