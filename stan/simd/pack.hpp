@@ -57,28 +57,49 @@ PYSTANPF_INLINE Real sqrt(Real a) { return _mm512_maskz_sqrt_pd(kAll, a); }
 PYSTANPF_INLINE Real floor(Real a) { return _mm512_maskz_roundscale_pd(kAll, a, 9); }
 PYSTANPF_INLINE Real times_two_to(Real a, Real n) { return _mm512_maskz_scalef_pd(kAll, a, n); }
 #else
+#if defined(__SSE2__)
+// Intrinsics, because GCC 12 can crash on masks that are combined as generic vectors.
+using Flags = Real;
+#if defined(__AVX__)
+#define PYSTANPF_X86(name) _mm256##name
+PYSTANPF_INLINE Flags less(Real a, Real b) { return _mm256_cmp_pd(a, b, _CMP_LT_OQ); }
+PYSTANPF_INLINE Flags at_most(Real a, Real b) { return _mm256_cmp_pd(a, b, _CMP_LE_OQ); }
+PYSTANPF_INLINE Flags equal(Real a, Real b) { return _mm256_cmp_pd(a, b, _CMP_EQ_OQ); }
+PYSTANPF_INLINE Real floor(Real a) { return _mm256_floor_pd(a); }
+#else
+#define PYSTANPF_X86(name) _mm##name
+PYSTANPF_INLINE Flags less(Real a, Real b) { return _mm_cmplt_pd(a, b); }
+PYSTANPF_INLINE Flags at_most(Real a, Real b) { return _mm_cmple_pd(a, b); }
+PYSTANPF_INLINE Flags equal(Real a, Real b) { return _mm_cmpeq_pd(a, b); }
+PYSTANPF_INLINE Real floor(Real a) { return Real{std::floor(a[0]), std::floor(a[1])}; }
+#endif
+PYSTANPF_INLINE Flags flags(bool b) { return Real(Bits{} - b); }
+PYSTANPF_INLINE Flags both(Flags a, Flags b) { return PYSTANPF_X86(_and_pd)(a, b); }
+PYSTANPF_INLINE Flags either(Flags a, Flags b) { return PYSTANPF_X86(_or_pd)(a, b); }
+PYSTANPF_INLINE Flags negate(Flags a) { return PYSTANPF_X86(_xor_pd)(a, flags(true)); }
+PYSTANPF_INLINE bool any(Flags a) { return PYSTANPF_X86(_movemask_pd)(a) != 0; }
+PYSTANPF_INLINE Real select(Flags c, Real a, Real b) {
+  return either(both(c, a), PYSTANPF_X86(_andnot_pd)(c, b));
+}
+PYSTANPF_INLINE Real larger(Real a, Real b) { return PYSTANPF_X86(_max_pd)(a, b); }
+PYSTANPF_INLINE Real smaller(Real a, Real b) { return PYSTANPF_X86(_min_pd)(a, b); }
+PYSTANPF_INLINE Real sqrt(Real a) { return PYSTANPF_X86(_sqrt_pd)(a); }
+#undef PYSTANPF_X86
+#else
 using Flags = decltype(Real{} < Real{});
-PYSTANPF_INLINE Flags flags(bool b) { return Flags{} - b; }
 PYSTANPF_INLINE Flags less(Real a, Real b) { return a < b; }
 PYSTANPF_INLINE Flags at_most(Real a, Real b) { return a <= b; }
 PYSTANPF_INLINE Flags equal(Real a, Real b) { return a == b; }
+PYSTANPF_INLINE Real floor(Real a) { return Real{std::floor(a[0]), std::floor(a[1])}; }
+PYSTANPF_INLINE Flags flags(bool b) { return Flags{} - b; }
 PYSTANPF_INLINE Flags both(Flags a, Flags b) { return a & b; }
 PYSTANPF_INLINE Flags either(Flags a, Flags b) { return a | b; }
 PYSTANPF_INLINE Flags negate(Flags a) { return ~a; }
+PYSTANPF_INLINE bool any(Flags a) { return (a[0] | a[1]) != 0; }
+PYSTANPF_INLINE Real select(Flags c, Real a, Real b) { return c ? a : b; }
 PYSTANPF_INLINE Real larger(Real a, Real b) { return a > b ? a : b; }
 PYSTANPF_INLINE Real smaller(Real a, Real b) { return a < b ? a : b; }
-#if defined(__AVX__)
-PYSTANPF_INLINE bool any(Flags a) { return _mm256_movemask_pd(Real(a)) != 0; }
-PYSTANPF_INLINE Real select(Flags c, Real a, Real b) { return _mm256_blendv_pd(b, a, Real(c)); }
-PYSTANPF_INLINE Real sqrt(Real a) { return _mm256_sqrt_pd(a); }
-PYSTANPF_INLINE Real floor(Real a) { return _mm256_floor_pd(a); }
-#else
-PYSTANPF_INLINE bool any(Flags a) { return (a[0] | a[1]) != 0; }
-PYSTANPF_INLINE Real select(Flags c, Real a, Real b) {
-  return Real((c & Flags(a)) | (~c & Flags(b)));
-}
 PYSTANPF_INLINE Real sqrt(Real a) { return Real{std::sqrt(a[0]), std::sqrt(a[1])}; }
-PYSTANPF_INLINE Real floor(Real a) { return Real{std::floor(a[0]), std::floor(a[1])}; }
 #endif
 // In two halves, so that the result may overflow or be subnormal though neither factor is.
 PYSTANPF_INLINE Real times_two_to(Real a, Real n) {
@@ -112,7 +133,13 @@ struct Pack {
   double operator[](int lane) const {
     return lane < native::kWidth ? low[lane] : high[lane - native::kWidth];
   }
-  void set(int lane, double x) { (lane < native::kWidth ? low : high)[lane % native::kWidth] = x; }
+  void set(int lane, double x) {
+    if (lane < native::kWidth) {
+      low[lane] = x;
+    } else {
+      high[lane - native::kWidth] = x;
+    }
+  }
 };
 
 // One truth value for each lane of a Pack.

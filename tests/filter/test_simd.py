@@ -58,6 +58,17 @@ def test_special_functions(call):
 
 
 @pytest.mark.parametrize("flags", NARROWER)
+def test_instruction_sets_agree_on_a_vector_state(flags):
+    y = [[-8.6, -4.9], [-4.8, -9.5], [-6.6, -9.8]]
+    args = 1.2, 10, 28, 8 / 3, 1.2, (-5.9, -5.5, 24.6), 0.005, 10
+    native, narrower = (
+        np.r_[harness.kernel("lorenz63", f).gradient(y, Settings(), *args, vary=range(5))]
+        for f in (None, flags)
+    )
+    np.testing.assert_allclose(narrower, native, rtol=1e-10)
+
+
+@pytest.mark.parametrize("flags", NARROWER)
 @pytest.mark.parametrize("particles", [7, 128, 1001])
 def test_instruction_sets_give_the_same_results(flags, particles):
     y = reference.simulate_stochastic_volatility(seed=1)
