@@ -68,6 +68,8 @@ def choose(
     fewest = min(2 * beyond.exact.particles, MOST) if beyond else FEWEST
     exact = _best_proposal(problem, survey, points, fewest, rng)
     exact, table = enough_particles(problem, exact, points, 0.4, rng)
+    if exact.proposal in ("ekf", "ukf"):
+        exact, table = _safer(problem, exact, table, points, rng)
     reference = measure.reference(points, table)
 
     fewest = min(4 * beyond.settings.particles, MOST) if beyond else FEWEST
@@ -86,6 +88,20 @@ def choose(
 
     settings, quality = min(candidates, key=lambda c: _effort(*c))
     return Tuning(region, settings, quality, exact, reference)
+
+
+def _safer(
+    problem: Problem, guided: Settings, table: Array, points: Array, rng: np.random.Generator
+) -> tuple[Settings, Array]:
+    """Return the bootstrap instead, if it is about as steady with a few times the particles.
+
+    A linearised proposal can miss a second mode on nearly every seed. It then looks steady, and
+    neither the correction nor its checks see what is lost.
+    """
+    plain = replace(guided, proposal="bootstrap", particles=min(4 * guided.particles, MOST))
+    theirs = measure.values(problem, plain, points, 4, rng)
+    steady = measure.noise(theirs) < max(1.5 * measure.noise(table), 0.6)
+    return (plain, theirs) if steady else (guided, table)
 
 
 def _loss(quality: Quality) -> float:
