@@ -120,13 +120,11 @@ class _Assembly:
             f"struct {name}_stage final : CompiledStage {{",
             "  using CompiledStage::CompiledStage;",
         ]
+        size = "given.size" if self._stages.size is None else self._stages.size
         for function, emitted in passes.items():
             parts += ["", f"  void {function}(const Step& given) override {{"]
-            parts += [
-                "    [[maybe_unused]] const Step step = given;",
-                _indented(emitted.lines, 4),
-                "  }",
-            ]
+            parts += [f"    [[maybe_unused]] const Step step = local(given, {size});"]
+            parts += [_indented(emitted.lines, 4), "  }"]
         members = [member for emitted in passes.values() for member in emitted.members]
         return "\n".join([*parts, _indented([*members, extra], 2), "};\n"])
 

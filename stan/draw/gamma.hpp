@@ -13,6 +13,8 @@ namespace pystanpf {
 namespace gamma_draw {
 
 constexpr double kNearlyNormal = 2000;
+// Any nearer to 1, the rounding in log P would exceed what is left of the tail.
+constexpr double kHighest = 1 - 1e-10;
 constexpr int kMostTerms = 2000;
 
 struct Expansion {
@@ -48,6 +50,7 @@ Pack series(Pack x, Pack a, Mask wanted, Add add) {
 
 Pack log_gamma_quantile(Pack u, Pack a) {
   using namespace gamma_draw;
+  u = smaller(u, kHighest);
   const Pack z = normal_quantile(u), log_u = log(u), log_norm = log_gamma(a + 1.0);
   // The first term of the series bounds the root from below; Wilson-Hilferty is usually closer.
   const Pack lowest = (log_u + log_norm) / a, highest = log(a + 9.0 * sqrt(a) + 45.0);

@@ -46,10 +46,10 @@ class Random {
   static constexpr int kSmoothing = -2;
   static constexpr int kSimulating = -3;
 
-  Random(std::uint64_t key, Index step) : key_(combine(key, step)) {}
+  Random(std::uint64_t key, Index step) : key_(key), step_(step) {}
 
-  Random child(Index number) const { return {key_, number}; }
-  std::uint64_t word(Index slot) const { return combine(key_, slot); }
+  Random child(Index number) const { return {combine(key_, step_), number}; }
+  std::uint64_t word(Index slot) const { return combine(combine(key_, step_), slot); }
   double uniform(Index slot) const { return ((word(slot) >> 12) + 0.5) * 0x1p-52; }
 
   // Independent uniforms, one for each particle.
@@ -59,6 +59,7 @@ class Random {
 
  private:
   std::uint64_t key_;
+  Index step_;
 };
 
 }  // namespace pystanpf

@@ -46,13 +46,13 @@ class Filter {
 
   // Returns the log-likelihood. `summary` may be null.
   double forward(FilterSummary* summary) {
-    double loglik = 0;
+    LogLikelihood loglik;
     copy(equal_.data(), shape_.lanes, log_weight_.data());
     for (int t = 1; t <= series_.steps(); ++t) {
       tape_.save(t, previous_.data(), log_weight_.data());
-      loglik += advance(t, summary);
+      loglik.add(advance(t, summary));
     }
-    return loglik;
+    return loglik.value();
   }
 
   // After forward, calls visit(t) for t = T down to 1, with that step's frame on the tape.
@@ -90,17 +90,20 @@ class Filter {
   };
 
   NoiseSpec noise_spec(const Settings& settings) const {
-    // The resampler's own points take the lattice's first dimensions.
-    const Index taken = settings.resampling == Resampling::moments ? shape_.size : 1;
-    return {combine(settings.seed, series_.fingerprint()), shape_.count, series_.steps(),
-            settings.noise == NoiseKind::lattice ? taken : 0};
+    const std::uint64_t key = combine(settings.seed, series_.fingerprint());
+    if (settings.noise != NoiseKind::lattice) return {key, shape_.count, series_.steps(), 0};
+    // The resampler's own points take the lattice's first dimensions. Whitened normals get a linear
+    // step's mean and variance exactly, but are not quite normal, which an unbiased filter needs.
+    const bool moments = settings.resampling == Resampling::moments;
+    return {key, shape_.count, series_.steps(), moments ? shape_.size : 1,
+            moments && shape_.count >= 4 * (shape_.size + 3)};
   }
 
   Weighted weighted(int t, const Frame& frame) const {
     return {frame.state, frame.weight, frame.scale, noise_.random(t), frame.memo};
   }
 
-  double advance(int t, FilterSummary* summary) {
+  WeightSummary advance(int t, FilterSummary* summary) {
     const Frame frame = tape_.frame(t);
     const Index lanes = shape_.lanes;
     double* const log_weight = log_weight_.data();
@@ -116,34 +119,34 @@ class Filter {
     const WeightSummary weights =
         exponentiate(log_weight, lanes, frame.weight, noise_.peek(t + 1, log_weight));
     if (!std::isfinite(weights.top)) fail(step, weights.top);
-    const double term = weights.log_total();
     frame.scale = 1 / weights.total;
-    frame.resampled = t < series_.steps() && weights.ess() < resample_below_;
-    if (summary) record(t, term, weights.ess(), *summary);
+    const auto ess = [&] { return effective_size(frame.weight, lanes, weights.total); };
+    frame.resampled =
+        t < series_.steps() && (resample_below_ == kInfinity || ess() < resample_below_);
+    if (summary) record(t, weights.log_total(), ess(), *summary);
 
     if (frame.resampled) {
       copy(equal_.data(), lanes, log_weight);
       resampler_->forward(weighted(t, frame), previous_.data(), log_weight);
     } else if (t < series_.steps()) {
+      const double term = weights.log_total();
       copy(frame.state, shape_.cloud(), previous_.data());
       for (Index i = 0; i < lanes; i += kLanes) store(log_weight + i, load(log_weight + i) - term);
     }
-    return term;
+    return weights;
   }
 
   void retreat(int t, Adjoints& adj) {
     const Frame frame = tape_.frame(t);
     if (frame.resampled) {
-      fill(adj.state.data(), shape_.cloud(), 0);
-      fill(adj.old.data(), shape_.lanes, 0);
       const double* choice = rule_.choice_adjoint(adj.log_weight.data(), adj.choice.data());
       resampler_->reverse(weighted(t, frame), {adj.previous.data(), adj.log_weight.data(), choice,
                                                adj.state.data(), adj.old.data()});
       std::swap(adj.log_weight, adj.old);
     } else {
       std::swap(adj.state, adj.previous);
+      normalise_reverse(weighted(t, frame), shape_.lanes, adj.log_weight.data());
     }
-    exponentiate_reverse(frame.weight, frame.scale, shape_.lanes, adj.log_weight.data());
 
     fill(adj.previous.data(), shape_.cloud(), 0);
     Step step{t, shape_.lanes, shape_.size, noise_.at(t), previous_.data(), frame.state, nullptr};

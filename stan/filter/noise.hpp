@@ -12,8 +12,9 @@
 #include <vector>
 
 #include "../draw/lattice.hpp"
+#include "../draw/normal.hpp"
 #include "../kernel/kernel.hpp"
-#include "../simd/special.hpp"
+#include "../resample/points.hpp"
 
 namespace pystanpf {
 
@@ -22,10 +23,11 @@ struct NoiseSpec {
   Index count;
   Index steps;
   Index first_dimension;  // The lattice dimension of slot 0, or 0 for independent noise.
+  bool white = false;     // Whether the dimensions before it hold WhitePoints to whiten against.
 
   bool operator<(const NoiseSpec& o) const {
-    return std::tie(key, count, steps, first_dimension) <
-           std::tie(o.key, o.count, o.steps, o.first_dimension);
+    return std::tie(key, count, steps, first_dimension, white) <
+           std::tie(o.key, o.count, o.steps, o.first_dimension, o.white);
   }
 };
 
@@ -109,6 +111,7 @@ class Noise final : public StepNoise {
 
   Noise(const NoiseSpec& spec, bool cache) : spec_(spec), lanes_(padded(spec.count)) {
     if (spec.first_dimension > 0) lattice_ = Lattice::of(spec.count);
+    if (spec.white) points_ = WhitePoints::of({spec.count, lanes_, spec.first_dimension});
     if (!cache) return;
     thread_local NoiseCache tables;
     table_ = tables.find(spec);
@@ -158,7 +161,8 @@ class Noise final : public StepNoise {
       random(t_).uniforms(slot, lanes_, row);
     }
     if (kind == kNormal) {
-      for (Index i = 0; i < lanes_; i += kLanes) store(row + i, normal_quantile(load(row + i)));
+      make_normal(row, lanes_);
+      if (points_) points_->whiten(row, spec_.first_dimension);
     }
     if (Index(rows_->size()) <= 2 * slot + kind) rows_->resize(2 * slot + 2);
     return (*rows_)[2 * slot + kind] = row;
@@ -168,6 +172,7 @@ class Noise final : public StepNoise {
   Index lanes_, room_ = 0;
   int t_ = 0;
   std::shared_ptr<Lattice> lattice_;
+  std::shared_ptr<const WhitePoints> points_;
   std::shared_ptr<NoiseTable> table_;
   RowPool scratch_;
   RowPool* pool_ = nullptr;

@@ -23,7 +23,8 @@ class Series {
 
   // False if y_t is wholly NaN.
   bool observed(Index t) const {
-    return width_ == 0 || std::any_of(at(t), at(t) + width_, [](double v) { return v == v; });
+    return width_ == 0 || *at(t) == *at(t) ||
+           std::any_of(at(t), at(t) + width_, [](double v) { return v == v; });
   }
 
   // Goes into the noise's key, so that series which share a seed get independent noise. With

@@ -52,7 +52,8 @@ class Tape {
   }
 
   Frame frame(Index t) const {
-    double* at = storage_.data() + std::uint32_t(t) % std::uint32_t(span_ + 1) * frame_size_;
+    const Index place = t <= span_ ? t : std::uint32_t(t) % std::uint32_t(span_ + 1);
+    double* at = storage_.data() + place * frame_size_;
     double* end = at + frame_size_;
     double* weight = at + shape_.cloud();
     return {at, weight, weight + shape_.lanes, end[-1], end[-2]};

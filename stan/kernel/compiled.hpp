@@ -32,6 +32,23 @@ class CompiledStage : public Stage {
   Stack<double> scalars_;
 };
 
+// A copy that can live in registers, with the state's size known to the C++ compiler if it is
+// known at all. Field by field, since GCC would copy the whole through memory.
+PYSTANPF_INLINE Step local(const Step& s, Index size) {
+  return {s.t,
+          s.lanes,
+          size,
+          s.noise,
+          s.previous,
+          s.state,
+          s.log_weight,
+          s.guided_noise,
+          {s.upcoming[0], s.upcoming[1]},
+          s.previous_adj,
+          s.state_adj,
+          s.log_weight_adj};
+}
+
 // Results that depend on neither the step nor the particle, computed once for each call.
 template <int Size>
 struct Once {
@@ -87,6 +104,10 @@ PYSTANPF_INLINE Mask has_adjoint(const Step& step, Index i, Index state_rows) {
     found = found || load(step.state_adj + d * step.lanes + i) != 0.0;
   }
   return found;
+}
+
+PYSTANPF_INLINE void kill_unless(const Step& step, Index i, Mask valid) {
+  store(step.log_weight + i, select(valid, load(step.log_weight + i), Pack(-kInfinity)));
 }
 
 // A NaN term kills the particle too.

@@ -36,7 +36,7 @@ class Continuous : public Remembering {
     });
   }
 
-  void reverse(const Weighted& in, const ResampleAdjoints& adj) override {
+  void add_adjoints(const Weighted& in, const ResampleAdjoints& adj) override {
     std::fill(knot_adj_.begin(), knot_adj_.end(), 0.0);
     each_quantile(in, [&](Index i, Index k, Index left, Index right, double along, double gap) {
       adj.old_state[left] += (1 - along) * adj.state[i];

@@ -22,7 +22,7 @@ class Gumbel : public Remembering {
     for (Index i = 0; i < shape_.count; ++i) blend(shape_, in, shares(in, i), i, state);
   }
 
-  void reverse(const Weighted& in, const ResampleAdjoints& adj) override {
+  void add_adjoints(const Weighted& in, const ResampleAdjoints& adj) override {
     take_logs(in, shape_.lanes, log_weight_.data());
     for (Index i = 0; i < shape_.count; ++i) {
       blend_reverse(shape_, in, shares(in, i), i, adj, logit_adj_.data());

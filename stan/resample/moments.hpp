@@ -9,58 +9,14 @@
 #include <algorithm>
 #include <memory>
 #include <stdexcept>
+#include <type_traits>
 #include <vector>
 
-#include "../draw/lattice.hpp"
 #include "../filter/text.hpp"
-#include "../simd/special.hpp"
+#include "points.hpp"
 #include "spread.hpp"
 
 namespace pystanpf {
-
-// Normal quantiles of the lattice's first dimensions, whitened by Gram-Schmidt. Zero in the
-// padding.
-class WhitePoints {
- public:
-  explicit WhitePoints(const Shape& shape) : shape_(shape), z_(shape.cloud()) {
-    const auto lattice = Lattice::of(shape.count);
-    for (Index d = 0; d < shape.size; ++d) {
-      double* row = z_.data() + d * shape.lanes;
-      const Index g = lattice->generator(d);
-      for (Index i = 0; i < shape.count; ++i) row[i] = (i * g % shape.count + 0.5) / shape.count;
-      // With few particles the lattice can repeat itself; fixed random points then stand in.
-      for (int attempt = 0; !whiten(d); ++attempt) Random(0, d).uniforms(attempt, shape.lanes, row);
-    }
-  }
-
-  static std::shared_ptr<const WhitePoints> of(const Shape& shape) {
-    thread_local std::shared_ptr<const WhitePoints> last;
-    if (!last || last->shape_.count != shape.count || last->shape_.size != shape.size) {
-      last = std::make_shared<const WhitePoints>(shape);
-    }
-    return last;
-  }
-
-  const double* operator[](Index d) const { return z_.data() + d * shape_.lanes; }
-
- private:
-  bool whiten(Index d) {
-    const Index count = shape_.count, lanes = shape_.lanes;
-    double* row = z_.data() + d * lanes;
-    for (Index i = 0; i < lanes; ++i) row[i] = i < count ? normal_quantile(row[i]) : 0;
-    const double mean = sum(row, lanes) / count;
-    for (Index i = 0; i < count; ++i) row[i] -= mean;
-    for (Index e = 0; e < d; ++e) {
-      add_scaled(-dot(row, (*this)[e], lanes) / count, (*this)[e], lanes, row);
-    }
-    const double sd = std::sqrt(dot(row, row, lanes) / count);
-    for (Index i = 0; i < count; ++i) row[i] /= sd;
-    return sd > 1e-2;
-  }
-
-  Shape shape_;
-  Array z_;
-};
 
 class Moments : public Resampler {
  public:
@@ -78,8 +34,12 @@ class Moments : public Resampler {
   Index memo_size() const override { return shape_.size * (shape_.size + 1); }
 
   void forward(const Weighted& in, double* state, double*) override {
-    weighted_mean(shape_, in, in.memo);
-    factorise(in);
+    if (shape_.size == 1) {
+      weighted_mean_and_sd(shape_, in, in.memo[0], in.memo[1]);
+    } else {
+      weighted_mean(shape_, in, in.memo);
+      factorise(in);
+    }
     replay(in, state);
   }
 
@@ -94,32 +54,55 @@ class Moments : public Resampler {
     }
   }
 
-  // With S the adjoint of the covariance and c_i = x_i - m, the adjoints of x_i and log W_i are
-  // W_i (m_adj + 2 S c_i) and W_i c_i'(m_adj + S c_i).
   void reverse(const Weighted& in, const ResampleAdjoints& adj) override {
-    const Index size = shape_.size, lanes = shape_.lanes;
-    const double* mean = in.memo;
+    if (shape_.size == 1) return reverse(std::integral_constant<Index, 1>(), in, adj);
+    reverse(shape_.size, in, adj);
+  }
+
+ private:
+  // With S the adjoint of the covariance C and c_i = x_i - m, the adjoints of x_i and log W_i are
+  // W_i (m_adj + 2 S c_i) and W_i c_i'(m_adj + S c_i). The second sum to tr(S C), which is half
+  // the inner product of L and its adjoint, so normalising them needs no pass of its own.
+  template <class Size>
+  void reverse(Size size, const Weighted& in, const ResampleAdjoints& adj) {
+    const Index lanes = shape_.lanes;
+    const double *mean = in.memo, *factor = in.memo + size, *z = (*points_)[0];
+    double trace = 0;
     for (Index a = 0; a < size; ++a) {
       const double* row = adj.state + a * lanes;
-      mean_adj_[a] = sum(row, lanes);
-      for (Index b = 0; b <= a; ++b) square_adj_[a * size + b] = dot(row, (*points_)[b], lanes);
-    }
-    factorise_reverse(in.memo + size);
-    for (Index a = 0; a < size; ++a) {
-      const double *s = &square_adj_[a * size], m_adj = mean_adj_[a], scale = in.scale;
+      double* factor_adj = &square_adj_[a * size];
+      Pack total = 0.0, along = 0.0;
       for (Index i = 0; i < lanes; i += kLanes) {
-        const Pack weight = load(in.weight + i) * scale;
-        const auto centred = [&](Index b) { return load(in.state + b * lanes + i) - mean[b]; };
-        Pack pull = weight * s[0] * centred(0);
-        for (Index b = 1; b < size; ++b) pull += weight * s[b] * centred(b);
+        total += load(row + i);
+        along += load(row + i) * load(z + i);
+      }
+      mean_adj_[a] = sum_lanes(total);
+      factor_adj[0] = sum_lanes(along);
+      for (Index b = 1; b <= a; ++b) factor_adj[b] = dot(row, (*points_)[b], lanes);
+      for (Index b = 0; b <= a; ++b) trace += 0.5 * factor_adj[b] * factor[a * size + b];
+    }
+    factorise_reverse(size, factor);
+    const double *const state = in.state, *const weights = in.weight;
+    double *const old_state = adj.old_state, *const old_log_weight = adj.old_log_weight;
+    const double scale = in.scale, own = (1 - trace) * scale, mean_0 = mean[0];
+    for (Index a = 0; a < size; ++a) {
+      const double* s = &square_adj_[a * size];
+      const double m_adj = mean_adj_[a] * scale, s_0 = s[0] * scale, mean_a = mean[a];
+      for (Index i = 0; i < lanes; i += kLanes) {
+        // The weight goes first, since that of a particle whose square overflows is zero.
+        const Pack weight = load(weights + i);
+        Pack pull = weight * (load(state + i) - mean_0) * s_0;
+        for (Index b = 1; b < size; ++b) {
+          pull += weight * (load(state + b * lanes + i) - mean[b]) * (s[b] * scale);
+        }
         const Pack half = weight * m_adj + pull;
-        store(adj.old_log_weight + i, load(adj.old_log_weight + i) + half * centred(a));
-        store(adj.old_state + a * lanes + i, half + pull);
+        const Pack before = a == 0 ? weight * own : load(old_log_weight + i);
+        store(old_log_weight + i, before + half * (load(state + a * lanes + i) - mean_a));
+        store(old_state + a * lanes + i, half + pull);
       }
     }
   }
 
- private:
   // A component that the earlier ones determine, to rounding, gets a column of zeros.
   static constexpr double kSingular = 1e-12;
 
@@ -142,13 +125,13 @@ class Moments : public Resampler {
   }
 
   // Turns the adjoint of L into the symmetric adjoint of the covariance, in place.
-  void factorise_reverse(const double* l) {
-    const Index size = shape_.size;
+  template <class Size>
+  void factorise_reverse(Size size, const double* l) {
     double* s = square_adj_.data();
     for (Index a = size - 1; a >= 0; --a) {
       for (Index b = a; b >= 0; --b) {
         const double pivot = l[b * size + b];
-        const double rest_adj = pivot > 0 ? s[a * size + b] / (a == b ? 2 * pivot : pivot) : 0;
+        const double rest_adj = pivot > 0 ? s[a * size + b] * ((a == b ? 0.5 : 1) / pivot) : 0;
         if (a != b) s[b * size + b] -= rest_adj * l[a * size + b];
         for (Index k = 0; k < b; ++k) {
           s[a * size + k] -= rest_adj * l[b * size + k];

@@ -17,7 +17,7 @@ struct Shape {
 // One step's weighted particles. Particle i has the normalised weight W_i = weight[i] * scale.
 struct Weighted {
   const double* state;
-  const double* weight;  // The largest is 1. Zero for the dead and for the padding.
+  const double* weight;  // Zero for the dead and for the padding.
   double scale;
   Random random;
   double* memo;  // memo_size() aligned doubles, kept from the forward pass for the reverse one.
@@ -27,9 +27,15 @@ struct ResampleAdjoints {
   const double* state;       // Of the new cloud.
   const double* log_weight;  // Of the new log-weights.
   const double* choice;      // Of the log-probability of each ancestor's choice; may be null.
-  double* old_state;         // Out: of the weighted cloud. Arrives as zeros.
-  double* old_log_weight;    // Out: of log W, up to a multiple of W. Arrives as zeros.
+  double* old_state;         // Out: of the weighted cloud.
+  double* old_log_weight;    // Out: of the log-weights l, as normalise_reverse leaves it.
 };
+
+// The log-weights l give the log-likelihood term lse(l), whose adjoint is 1, and
+// log W = l - lse(l). This turns the adjoint of log W into that of l, in place.
+inline void normalise_reverse(const Weighted& in, Index lanes, double* adj) {
+  add_scaled((1 - sum(adj, lanes)) * in.scale, in.weight, lanes, adj);
+}
 
 class Resampler {
  public:
@@ -48,10 +54,27 @@ class Resampler {
   const Shape shape_;
 };
 
-// For a scheme that is too costly to replay: the new cloud is kept at the start of the memo.
-class Remembering : public Resampler {
+// For a scheme whose adjoints are sums over the new particles.
+class Accumulating : public Resampler {
  public:
   using Resampler::Resampler;
+
+  void reverse(const Weighted& in, const ResampleAdjoints& adj) final {
+    fill(adj.old_state, shape_.cloud(), 0);
+    fill(adj.old_log_weight, shape_.lanes, 0);
+    add_adjoints(in, adj);
+    normalise_reverse(in, shape_.lanes, adj.old_log_weight);
+  }
+
+ protected:
+  // The outputs arrive as zeros. `old_log_weight` is that of log W, up to a multiple of W.
+  virtual void add_adjoints(const Weighted& in, const ResampleAdjoints& adj) = 0;
+};
+
+// For a scheme that is too costly to replay: the new cloud is kept at the start of the memo.
+class Remembering : public Accumulating {
+ public:
+  using Accumulating::Accumulating;
 
   Index memo_size() const override { return shape_.cloud(); }
   void forward(const Weighted& in, double* state, double*) final {

@@ -16,9 +16,9 @@ inline Index last_weighted(const double* weight, Index count) {
   return last;
 }
 
-class Selection : public Resampler {
+class Selection : public Accumulating {
  public:
-  using Resampler::Resampler;
+  using Accumulating::Accumulating;
 
   Index memo_size() const override { return shape_.lanes / 2; }
 
@@ -39,7 +39,7 @@ class Selection : public Resampler {
   }
 
   // Each ancestor collects the adjoints of its copies. It was chosen with probability W.
-  void reverse(const Weighted& in, const ResampleAdjoints& adj) override {
+  void add_adjoints(const Weighted& in, const ResampleAdjoints& adj) override {
     for (Index d = 0; d < shape_.size; ++d) {
       collect(in, adj.state + d * shape_.lanes, adj.old_state + d * shape_.lanes);
     }

@@ -26,8 +26,8 @@ class Soft : public Multinomial {
   }
 
   // d log q = (alpha W / q) d log W, and the new log-weight is log W - log q.
-  void reverse(const Weighted& in, const ResampleAdjoints& adj) override {
-    Multinomial::reverse(in, {adj.state, nullptr, nullptr, adj.old_state, nullptr});
+  void add_adjoints(const Weighted& in, const ResampleAdjoints& adj) override {
+    Multinomial::add_adjoints(in, {adj.state, nullptr, nullptr, adj.old_state, nullptr});
     mix(in);
     const std::int32_t* const a = ancestors(in);
     for (Index i = 0; i < shape_.count; ++i) {

@@ -2,6 +2,7 @@
 #ifndef PYSTANPF_RESAMPLE_SYSTEMATIC_HPP
 #define PYSTANPF_RESAMPLE_SYSTEMATIC_HPP
 
+#include <cstring>
 #include <vector>
 
 #include "selection.hpp"
@@ -10,29 +11,44 @@ namespace pystanpf {
 
 // Finds the ancestors without a search or a branch: each marks where its copies would start,
 // later marks overwrite those of the childless, and a running maximum fills the gaps.
+//
+// The running sum is in fixed point, where an addition takes one cycle.
 class Comb {
  public:
-  explicit Comb(Index count) : count_(count), marks_(count + 2) {}
+  explicit Comb(Index count) : count_(count), shares_(count), marks_(count + 2) {
+    while (count >> (52 - fraction_bits_)) --fraction_bits_;
+  }
 
-  // `scale` normalises the weights, and 0 < u < 1.
+  // `weight` is a row, which `scale` normalises, and 0 < u < 1.
   void pick(const double* weight, double scale, double u, std::int32_t* ancestor) {
+    const Index count = count_, last = last_weighted(weight, count);
+    const int bits = fraction_bits_;
+    const std::uint64_t one = std::uint64_t{1} << bits;
+    // Adding 2^52 leaves a number's whole part in its mantissa.
+    constexpr std::uint64_t kBias = 0x433ULL << 52;
+    double* const shares = shares_.data();
+    const double stretch = count * scale * one;
+    for (Index j = 0; j < last; j += kLanes) store(shares + j, load(weight + j) * stretch + 0x1p52);
+
     std::int32_t* const marks = marks_.data();
-    std::fill_n(marks, count_, 0);
-    const Index last = last_weighted(weight, count_);
-    const double stretch = count_ * scale, offset = 1 - u;
-    double reached = 0;
+    std::fill_n(marks, count, 0);
+    std::uint64_t reached = one - 1 - std::uint64_t(u * one);
 #pragma GCC unroll 4
     for (Index j = 0; j < last; ++j) {
-      reached += weight[j];
-      marks[Index(reached * stretch + offset)] = j + 1;
+      std::uint64_t share;
+      std::memcpy(&share, shares + j, sizeof share);
+      reached += share ^ kBias;
+      marks[reached >> bits] = j + 1;
     }
     std::int32_t current = 0;
 #pragma GCC unroll 4
-    for (Index i = 0; i < count_; ++i) ancestor[i] = current = std::max(current, marks[i]);
+    for (Index i = 0; i < count; ++i) ancestor[i] = current = std::max(current, marks[i]);
   }
 
  private:
   Index count_;
+  int fraction_bits_ = 51;
+  Array shares_;
   std::vector<std::int32_t> marks_;
 };
 

@@ -41,7 +41,7 @@ class Transport : public Remembering {
     }
   }
 
-  void reverse(const Weighted& in, const ResampleAdjoints& adj) override {
+  void add_adjoints(const Weighted& in, const ResampleAdjoints& adj) override {
     const Index lanes = shape_.lanes;
     solve(in);
     fill(point_adj_.data(), shape_.cloud(), 0);

@@ -64,12 +64,60 @@ inline Pack shifted_sin(Pack x, double quarter_turns) {
 
 }  // namespace detail
 
+#if defined(PYSTANPF_HAS_LOOKUP)
+namespace detail {
+
+// With n in sixteenths, exp x = 2^n exp r, and r^2 is at most this.
+constexpr double kEdge = 0.0216608493924983 * 0.0216608493924983;
+
+struct Sixteenths {
+  PYSTANPF_INLINE explicit Sixteenths(Pack x)
+      : key(x * 1.4426950408889634 + 0x1.8p48), n(key - 0x1.8p48) {}
+
+  // 2^n (1 + r rest)
+  PYSTANPF_INLINE Pack times(Pack r, Pack rest) const {
+    alignas(64) static constexpr double kPowers[16] = {
+        0x1.0000000000000p+0, 0x1.0b5586cf9890fp+0, 0x1.172b83c7d517bp+0, 0x1.2387a6e756238p+0,
+        0x1.306fe0a31b715p+0, 0x1.3dea64c123422p+0, 0x1.4bfdad5362a27p+0, 0x1.5ab07dd485429p+0,
+        0x1.6a09e667f3bcdp+0, 0x1.7a11473eb0187p+0, 0x1.8ace5422aa0dbp+0, 0x1.9c49182a3f090p+0,
+        0x1.ae89f995ad3adp+0, 0x1.c199bdd85529cp+0, 0x1.d5818dcfba487p+0, 0x1.ea4afa2a490dap+0};
+    const Pack power{native::lookup(kPowers, key.low), native::lookup(kPowers, key.high)};
+    return times_two_to(power + power * r * rest, n);
+  }
+
+  Pack key, n;
+};
+
+}  // namespace detail
+
+// In both series, the terms that are kept absorb most of the next (Chebyshev's economisation).
+PYSTANPF_INLINE Pack exp(Pack x) {
+  using detail::kEdge;
+  x = smaller(710.0, larger(-746.0, x));
+  const detail::Sixteenths power(x);
+  const Pack r = (x - power.n * detail::kLog2High) - power.n * detail::kLog2Low;
+  return power.times(r, polynomial(r, 1., 1. / 2, 1. / 6 - kEdge * kEdge / 5760, 1. / 24,
+                                   1. / 120 + kEdge / 2880, 1. / 720));
+}
+
+// For weights, whose logarithms carry more rounding than this adds: under 1e-14 + 4e-17 |x|.
+PYSTANPF_INLINE Pack quick_exp(Pack x) {
+  using detail::kEdge;
+  x = smaller(710.0, larger(-746.0, x));
+  const detail::Sixteenths power(x);
+  const Pack r = x - power.n * 0.6931471805599453;
+  return power.times(
+      r, polynomial(r, 1., 1. / 2 - kEdge * kEdge / 1280, 1. / 6, 1. / 24 + kEdge / 480, 1. / 120));
+}
+#else
 PYSTANPF_INLINE Pack exp(Pack x) {
   x = smaller(710.0, larger(-746.0, x));
   const Pack n = detail::nearest(x * 1.4426950408889634);
   const Pack r = (x - n * detail::kLog2High) - n * detail::kLog2Low;
   return times_two_to(1.0 + detail::small_expm1(r), n);
 }
+PYSTANPF_INLINE Pack quick_exp(Pack x) { return exp(x); }
+#endif
 
 // With x = m 2^e and m near 1, log x = e ln 2 + 2 atanh((m - 1) / (m + 1)).
 PYSTANPF_INLINE Pack log(Pack x) {

@@ -46,6 +46,7 @@ PYSTANPF_INLINE Flags flags(bool b) { return b ? kAll : 0; }
 PYSTANPF_INLINE Flags less(Real a, Real b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
 PYSTANPF_INLINE Flags at_most(Real a, Real b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
 PYSTANPF_INLINE Flags equal(Real a, Real b) { return _mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ); }
+PYSTANPF_INLINE Flags differ(Real a, Real b) { return _mm512_cmp_pd_mask(a, b, _CMP_NEQ_UQ); }
 PYSTANPF_INLINE Flags both(Flags a, Flags b) { return _kand_mask8(a, b); }
 PYSTANPF_INLINE Flags either(Flags a, Flags b) { return _kor_mask8(a, b); }
 PYSTANPF_INLINE Flags negate(Flags a) { return _knot_mask8(a); }
@@ -56,6 +57,11 @@ PYSTANPF_INLINE Real smaller(Real a, Real b) { return _mm512_maskz_min_pd(kAll, 
 PYSTANPF_INLINE Real sqrt(Real a) { return _mm512_maskz_sqrt_pd(kAll, a); }
 PYSTANPF_INLINE Real floor(Real a) { return _mm512_maskz_roundscale_pd(kAll, a, 9); }
 PYSTANPF_INLINE Real times_two_to(Real a, Real n) { return _mm512_maskz_scalef_pd(kAll, a, n); }
+// The entry of a table of 16 that the lowest four bits of `key` name.
+#define PYSTANPF_HAS_LOOKUP
+PYSTANPF_INLINE Real lookup(const double* table, Real key) {
+  return _mm512_permutex2var_pd(_mm512_loadu_pd(table), __m512i(key), _mm512_loadu_pd(table + 8));
+}
 #else
 #if defined(__SSE2__)
 // Intrinsics, because GCC 12 can crash on masks that are combined as generic vectors.
@@ -101,6 +107,7 @@ PYSTANPF_INLINE Real larger(Real a, Real b) { return a > b ? a : b; }
 PYSTANPF_INLINE Real smaller(Real a, Real b) { return a < b ? a : b; }
 PYSTANPF_INLINE Real sqrt(Real a) { return Real{std::sqrt(a[0]), std::sqrt(a[1])}; }
 #endif
+PYSTANPF_INLINE Flags differ(Real a, Real b) { return negate(equal(a, b)); }
 // In two halves, so that the result may overflow or be subnormal though neither factor is.
 PYSTANPF_INLINE Real times_two_to(Real a, Real n) {
   constexpr double kBiased = 0x1.8p52 + 1023;
@@ -200,12 +207,12 @@ PYSTANPF_INLINE Mask operator<=(Pack a, Pack b) { return PYSTANPF_HALVES(at_most
 PYSTANPF_INLINE Mask operator==(Pack a, Pack b) { return PYSTANPF_HALVES(equal, a, b); }
 PYSTANPF_INLINE Mask operator>(Pack a, Pack b) { return b < a; }
 PYSTANPF_INLINE Mask operator>=(Pack a, Pack b) { return b <= a; }
-PYSTANPF_INLINE Mask operator!=(Pack a, Pack b) { return !(a == b); }
+PYSTANPF_INLINE Mask operator!=(Pack a, Pack b) { return PYSTANPF_HALVES(differ, a, b); }
 
 // Where either argument is NaN, these two return `b`.
 PYSTANPF_INLINE Pack larger(Pack a, Pack b) { return PYSTANPF_HALVES(larger, a, b); }
 PYSTANPF_INLINE Pack smaller(Pack a, Pack b) { return PYSTANPF_HALVES(smaller, a, b); }
-// a * 2^n, for a whole n between -1100 and 1100.
+// a * 2^n, for a whole n between -1100 and 1100. Where there is a lookup, any n is rounded down.
 PYSTANPF_INLINE Pack times_two_to(Pack a, Pack n) { return PYSTANPF_HALVES(times_two_to, a, n); }
 #undef PYSTANPF_HALVES
 

@@ -58,17 +58,26 @@ T digamma(T x) {
 }
 
 // The standard normal quantile for 0 < p < 1: Wichura (1988), Applied Statistics 37, AS 241.
+// This is its ratio for q = p - 1/2 within kCentre of zero.
+constexpr double kCentre = 0.425;
+template <class T>
+PYSTANPF_INLINE T central_normal_quantile(T q) {
+  const T c = 0.180625 - q * q;
+  const T above =
+      q * polynomial(c, 3.387132872796366608, 133.14166789178437745, 1971.5909503065514427,
+                     13731.693765509461125, 45921.953931549871457, 67265.770927008700853,
+                     33430.575583588128105, 2509.0809287301226727);
+  const T below = polynomial(c, 1., 42.313330701600911252, 687.1870074920579083,
+                             5394.1960214247511077, 21213.794301586595867, 39307.89580009271061,
+                             28729.085735721942674, 5226.495278852545925);
+  return above / below;
+}
+
 template <class T>
 T normal_quantile(T p) {
-  const T q = p - 0.5, c = 0.180625 - q * q;
-  T above = q * polynomial(c, 3.387132872796366608, 133.14166789178437745, 1971.5909503065514427,
-                           13731.693765509461125, 45921.953931549871457, 67265.770927008700853,
-                           33430.575583588128105, 2509.0809287301226727);
-  T below = polynomial(c, 1., 42.313330701600911252, 687.1870074920579083, 5394.1960214247511077,
-                       21213.794301586595867, 39307.89580009271061, 28729.085735721942674,
-                       5226.495278852545925);
-  const auto tail = c < 0.0;
-  if (!any(tail)) return above / below;
+  const T q = p - 0.5, centre = central_normal_quantile(q);
+  const auto tail = fabs(q) > kCentre;
+  if (!any(tail)) return centre;
 
   const T r = sqrt(-log(select(q < 0.0, p, 1.0 - p))), m = r - 1.6, f = r - 5.0;
   T tail_above = polynomial(m, 1.42343711074968357734, 4.6303378461565452959, 5.7694972214606914055,
@@ -90,9 +99,7 @@ T normal_quantile(T p) {
     tail_above = select(f > 0.0, far_above, tail_above);
     tail_below = select(f > 0.0, far_below, tail_below);
   }
-  above = select(tail, select(q < 0.0, -tail_above, tail_above), above);
-  below = select(tail, tail_below, below);
-  return above / below;
+  return select(tail, select(q < 0.0, -tail_above, tail_above) / tail_below, centre);
 }
 
 }  // namespace pystanpf

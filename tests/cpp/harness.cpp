@@ -93,9 +93,11 @@ void resample() {
 void comb() {
   const Doubles& weight = inputs[0].values;
   std::vector<std::int32_t> ancestors(weight.size());
-  Comb(weight.size())
-      .pick(weight.data(), 1 / std::accumulate(weight.begin(), weight.end(), 0.0),
-            inputs[1].values[0], ancestors.data());
+  const Shape shape{Index(weight.size()), padded(weight.size()), 1};
+  Comb(shape.count)
+      .pick(rows_of(weight, shape, 1).data(),
+            1 / std::accumulate(weight.begin(), weight.end(), 0.0), inputs[1].values[0],
+            ancestors.data());
   outputs.emplace_back(ancestors.begin(), ancestors.end());
 }
 
@@ -111,6 +113,7 @@ void sort() {
 #define FUNCTION(name, ...) {#name, [](const Pack* x) { return name(__VA_ARGS__); }}
 const std::map<std::string, Pack (*)(const Pack*)> kFunctions{
     FUNCTION(exp, x[0]),
+    FUNCTION(quick_exp, x[0]),
     FUNCTION(expm1, x[0]),
     FUNCTION(log, x[0]),
     FUNCTION(log1p, x[0]),

@@ -45,7 +45,7 @@ def test_the_adjoint_is_the_derivative(scheme, seed):
     if scheme == "soft":
         log_weight_adj[np.isinf(resample(scheme, x, weights)[1])] = 0
     *_, x_adj, log_w_adj = resample(scheme, x, weights, state_adj, log_weight_adj)
-    gradient = np.r_[x_adj.ravel(), log_w_adj - weights / weights.sum() * log_w_adj.sum()]
+    gradient = np.r_[x_adj.ravel(), log_w_adj - weights / weights.sum()]  # Less the term's own.
     directions = rng.normal(size=(3, gradient.size))
     expected = central_differences(lambda h: objective(h @ directions), np.zeros(3), 1e-7)
     np.testing.assert_allclose(directions @ gradient, expected, rtol=1e-5, atol=1e-5)
@@ -135,7 +135,7 @@ def test_no_uniform_selects_a_dead_particle(u, seed):
     assert np.all(weights[ancestors] > 0)
 
 
-@pytest.mark.parametrize("count", [2, 33, 1000, 70_000])
+@pytest.mark.parametrize("count", [2, 33, 128, 129, 1000, 70_000])
 @pytest.mark.parametrize("kind", ["normal", "ties", "outlier", "huge"])
 def test_the_sort_is_exact_and_stable(count, kind):
     rng = np.random.default_rng(count)

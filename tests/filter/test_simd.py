@@ -43,6 +43,13 @@ def test_elementary_functions(call, name, x):
     np.testing.assert_allclose(call(name, x), expected, rtol=2e-15, atol=1e-323)
 
 
+def test_the_weights_exp_keeps_to_its_bound(call):
+    x = np.r_[spread(-700, 700), spread(-1, 1)]
+    assert np.all(np.abs(call("quick_exp", x) / np.exp(x) - 1) < 1e-14 + 4e-17 * np.abs(x))
+    edges = [0, -np.inf, -1e300, -746, 710, 1e300, np.inf, np.nan]
+    np.testing.assert_array_equal(call("quick_exp", edges), [1, 0, 0, 0, *[np.inf] * 3, np.nan])
+
+
 def test_pow(call):
     x, y = (grid.ravel() for grid in np.meshgrid([*EDGES[:6], -2, 0.3, 7], [*EDGES[:6], 2, -2.5]))
     with np.errstate(all="ignore"):

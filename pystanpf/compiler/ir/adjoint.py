@@ -148,13 +148,20 @@ class _Reverser:
         elif node.op in OPERATIONS and (partials := OPERATIONS[node.op].partials):
             gated = self._is_gated(adjoint)
             slopes = partials(g, self._primal(node), *map(self._primal, node.args))
-            for arg, slope in zip(node.args, slopes, strict=True):
+            pairs = list(zip(node.args, slopes, strict=True))
+            for arg, slope in self._of_product(node, pairs) if node.op == "mul" else pairs:
                 if slope is None:
                     continue
                 term = adjoint * slope
                 if gated and g.node(slope).op != "const":
                     term = g.op("gate", adjoint, term)
                 self._add(arg, term, gated)
+
+    def _of_product(self, node: Node, slopes: list[tuple[Node, Node]]) -> list[tuple[Node, Node]]:
+        """Shortens two common cases: a square, and a factor that is an exponential."""
+        if node.args[0] is node.args[1]:
+            return [(node.args[0], 2.0 * slopes[0][1])]
+        return [(a.args[0], self._primal(node)) if a.op == "exp" else (a, s) for a, s in slopes]
 
     def _reverse_block(self, block: Block, adjoints: dict[int, Node], gated: bool) -> None:
         self._mirrors[block], self._depths[block] = self.g.block, self.flow.depth

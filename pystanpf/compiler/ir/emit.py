@@ -166,6 +166,8 @@ class Emitter:
             case "put_state":
                 value = f"select({packs[2]}, {packs[1]}, Pack(0.0))"
                 return f"{self._cloud('state')}.set({first}, {value});"
+            case "put_weight" if args[0].value == 0:
+                return f"kill_unless(step, i, {packs[1]});"
             case "put_weight":
                 return f"add_log_weight(step, i, {packs[0]}, {packs[1]});"
             case "put_noise":

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .graph import Graph, Node
 
 _LOG_SMALLEST, _LOG_LARGEST = -745.13, 709.78
+_EXACT_FACTORS = (-2, -0.5, 0.5, 2)
 
 
 def simplify(g: Graph, name: str, args: tuple[Node, ...]) -> Node | None:
@@ -32,6 +33,9 @@ def _add(g: Graph, a: Node, b: Node) -> Node | None:
         return b
     if a.op == "const" and (split := _offset(b)):
         return split[0] + (a.value + split[1])
+    for total, term in (a, b), (b, a):  # One masked instruction, where the processor has them.
+        if term.op == "select" and term.args[0].op == "has_adjoint" and term.args[2].value == 0:
+            return g.select(term.args[0], total + term.args[1], total)
     if b.op == "neg":
         return a - b.args[0]
     return b - a.args[0] if a.op == "neg" else None
@@ -52,6 +56,13 @@ def _mul(g: Graph, a: Node, b: Node) -> Node | None:
         return -(a.args[0] * b)
     if b.op == "neg":
         return -(a * b.args[0])
+    # A power of two commutes with rounding. Moved outwards, it meets others or joins an addition.
+    for scaled, other in (a, b), (b, a):
+        hoists = not scaled.varying or scaled.block.depth < other.block.depth
+        exact = scaled.op == "mul" and scaled.args[0].value in _EXACT_FACTORS
+        if exact and scaled.kind == "real" and not hoists:
+            factor, rest = scaled.args
+            return (factor * other) * rest if other.op == "const" else factor * (rest * other)
     return None
 
 

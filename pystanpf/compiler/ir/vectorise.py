@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .analysis import EFFECTS, controls, find_per_particle, find_varying, needed
+from .checks import shorten
 from .copy import Copier
 from .flow import Flow
 from .graph import Graph, Node
@@ -36,6 +37,8 @@ class Vectoriser(Copier):
             "noise": self._noise,
             "store": self._store,
             "require": self._require,
+            "put_state": self._put,
+            "put_weight": self._put,
         }
         super().__init__(Graph(), live, hooks)
         self.flow = Flow(self.g)
@@ -93,6 +96,9 @@ class Vectoriser(Copier):
             before = self.g.statement("load", at, kind=buffer.kind, attr=buffer)
             value = self.g.select(self._mask, value, before)
         return self.g.statement("store", at, value, attr=buffer)
+
+    def _put(self, node: Node, *args: Node) -> Node:
+        return self.g.statement(node.op, *args[:-1], shorten(args[-1]))
 
     def _require(self, node: Node, bad: Node, *values: Node) -> None:
         mask = self._mask & self._entered(self.g) if self._mask.varying else self._mask
