@@ -123,7 +123,7 @@ class Options:
         size = len(dynamics.metric.inverse_mass)
         if self.sampler != "nuts" or (dynamics.metric.dense and size > 12):
             return 1000
-        return 300 if size <= 12 else 500
+        return 200 if size <= 4 else 300 if size <= 12 else 500
 
 
 def _dense_pays(covariance: Array) -> bool:

@@ -36,6 +36,10 @@ def fresh_seed(settings: Settings, rng: np.random.Generator) -> Settings:
     return replace(settings, seed=int(rng.integers(2**53)))
 
 
+def _entry(settings: Settings) -> str:
+    return f'"pf":{json.dumps(np.asarray(settings.vector).tolist())}'
+
+
 @dataclass(frozen=True)
 class FilterCall:
     """What one call of `particle_loglik` did."""
@@ -77,7 +81,7 @@ class Problem:
 
     def json(self, settings: Settings) -> str:
         """Return the program's whole data."""
-        return f'{self._head}"pf":{json.dumps(np.asarray(settings.vector).tolist())}}}'
+        return f"{self._head}{_entry(settings)}}}"
 
     @functools.cached_property
     def stan(self) -> bridgestan.StanModel:
@@ -161,9 +165,10 @@ def _load(path: str) -> ctypes.CDLL:
         ("bs_param_constrain", ctypes.c_int, [pointer, flag, flag] + 4 * [pointer]),
         ("pystanpf_watch", None, []),
         ("pystanpf_report", ctypes.c_char_p, []),
+        ("pystanpf_construct_like", pointer, [pointer, ctypes.c_char_p, ctypes.c_uint, pointer]),
     ]:
-        function = getattr(library, name)
-        function.restype, function.argtypes = result, arguments
+        if function := getattr(library, name, None):  # Only the bundled host has the last.
+            function.restype, function.argtypes = result, arguments
     return library
 
 
@@ -180,9 +185,11 @@ class Target:
         self._point = np.zeros(problem.size)
         self._address = self._point.ctypes.data
         self._value, self._message = ctypes.c_double(), ctypes.c_char_p()
-        self._handle = self._library.bs_model_construct(
-            problem.json(settings).encode(), problem.stan_seed, ctypes.byref(self._message)
-        )
+        rest = problem.stan_seed, ctypes.byref(self._message)
+        if like := getattr(self._library, "pystanpf_construct_like", None):
+            self._handle = like(problem.stan.model, f"{{{_entry(settings)}}}".encode(), *rest)
+        else:
+            self._handle = self._library.bs_model_construct(problem.json(settings).encode(), *rest)
         if not self._handle:
             raise RuntimeError(self._take_message())
 

@@ -20,7 +20,8 @@ from pystanpf.inference.survey import Survey
 from pystanpf.inference.target import Array, Problem, fresh_seed
 from pystanpf.settings import Settings
 
-FEWEST, MOST = 64, 16384  # Particles. With fewer, the weights gain a tail and little time is saved.
+# Particles. With fewer, the weights gain a tail and little time is saved. `moments` may use half.
+FEWEST, MOST = 64, 16384
 UNBIASED = ("ordered", "systematic", "multinomial", "soft")
 
 # The optimal proposal is cheap here on purpose: it alone holds up as observations get sharp, and
@@ -72,7 +73,7 @@ def choose(
         exact, table = _safer(problem, exact, table, points, rng)
     reference = measure.reference(points, table)
 
-    fewest = min(4 * beyond.settings.particles, MOST) if beyond else FEWEST
+    fewest = min(4 * beyond.settings.particles, MOST) if beyond else FEWEST // 2
     candidates: list[tuple[Settings, Quality]] = []
     if not survey.discrete:
         smooth = Settings(particles=fewest, proposal=exact.proposal, resampling="moments")
@@ -80,7 +81,7 @@ def choose(
         candidates += _ladder(problem, smooth, most, reference, rng)
 
     # Try the exact filter only if it could win. It seldom beats a drift and distortion of its sd.
-    rough = replace(exact, particles=max(exact.particles // 2, fewest))
+    rough = replace(exact, particles=max(exact.particles // 2, fewest, FEWEST))
     hope = _effort(rough, Quality(0.0, measure.noise(table), measure.noise(table)))
     if not candidates or min(_effort(*c) for c in candidates) > hope:
         rough = _best_gradient(problem, rough, points, survey.discrete, rng)

@@ -93,17 +93,33 @@ struct Names {
   }
 };
 
+/** Data with some variables replaced. JSON data has its own rules for the sizes of empty arrays. */
+struct Changed final : stan::io::chained_var_context {
+  const stan::io::var_context &changes, &data;
+
+  Changed(const stan::io::var_context& changes, const stan::io::var_context& data)
+      : chained_var_context(changes, data), changes(changes), data(data) {}
+
+  void validate_dims(const std::string& stage, const std::string& name, const std::string& type,
+                     const std::vector<size_t>& dims) const override {
+    (changes.contains_r(name) ? changes : data).validate_dims(stage, name, type, dims);
+  }
+};
+
 struct Bridge {
+  Variables data;
   std::unique_ptr<Model> model;
   int threads;
   std::string name, info;
   Names unconstrained;
   Names constrained[2][2];  // with transformed parameters?, with generated quantities?
 
-  Bridge(const std::string& data, unsigned int seed, int threads, std::ostream* messages)
-      : threads(threads) {
-    const bool is_path = data.size() > 5 && data.substr(data.size() - 5) == ".json";
-    model.reset(&new_model(*(is_path ? read_json(data) : parse_json(data)), seed, messages));
+  /** `changes` overrides `data`. */
+  Bridge(Variables data, const Variables& changes, unsigned int seed, int threads,
+         std::ostream* messages)
+      : data(data), threads(threads) {
+    Changed changed(*changes, *data);
+    model.reset(&new_model(changed, seed, messages));
     name = model->model_name();
     info = "pystanpf's bundled host\nStan version: " + stan::MAJOR_VERSION + "." +
            stan::MINOR_VERSION + "." + stan::PATCH_VERSION + "\nSTAN_THREADS=true\n";
@@ -157,6 +173,18 @@ VectorXd initial_point(const Model& model, const stan::io::var_context& given, s
                           " attempts: " + reason);
 }
 
+template <typename Read>
+Bridge* construct(Read read_data, const char* changes, unsigned int seed, char** error) {
+  int threads = 1;
+  Bridge* made = nullptr;
+  if (guarded("construct", 1, error, [&](auto) { threads = threads_from_environment(); }) == 0) {
+    guarded("construct", threads, error, [&](std::ostream* messages) {
+      made = new Bridge(read_data(), parse_json(changes), seed, threads, messages);
+    });
+  }
+  return made;
+}
+
 }  // namespace
 }  // namespace pystanpf::host
 
@@ -174,14 +202,16 @@ int bs_minor_version = PYSTANPF_BRIDGESTAN_MINOR;
 int bs_patch_version = PYSTANPF_BRIDGESTAN_PATCH;
 
 void* bs_model_construct(const char* data, unsigned int seed, char** error) {
-  int threads = 1;
-  Bridge* made = nullptr;
-  if (guarded("construct", 1, error, [&](auto) { threads = threads_from_environment(); }) == 0) {
-    guarded("construct", threads, error, [&](std::ostream* messages) {
-      made = new Bridge(data == nullptr ? "" : data, seed, threads, messages);
-    });
-  }
-  return made;
+  const std::string text = data == nullptr ? "" : data;
+  const bool is_path = text.size() > 5 && text.substr(text.size() - 5) == ".json";
+  return construct([&] { return is_path ? read_json(text) : parse_json(text); }, "", seed, error);
+}
+
+// Our own addition: an instance on the data of `handle`, but for the variables in the JSON text
+// `changes`. Reading the data again can take longer than a run of the filter.
+void* pystanpf_construct_like(const void* handle, const char* changes, unsigned int seed,
+                              char** error) {
+  return construct([&] { return bridge(handle).data; }, changes, seed, error);
 }
 
 void bs_model_destruct(void* handle) { delete static_cast<Bridge*>(handle); }
