@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CXX_SOURCES = $(shell find stan tests -name '*.[ch]pp')
+CXX_SOURCES = $(shell find stan tests benchmarks/peak.cpp -name '*.[ch]pp')
 SANITIZED := bad_input determinism draws gradients paper resamplers states
 
 .PHONY: bench example paper paper-quick test test-sanitize test-slow lint format

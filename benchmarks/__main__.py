@@ -6,11 +6,11 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import accuracy, filters, limits, posteriors
+from benchmarks import accuracy, filters, limits, posteriors, profile
 from benchmarks.contenders import OUTPUT, Bare, Ours, Peer
 from pystanpf.toolchain import find_compiler
 
-PARTS = ("accuracy", "filters", "scaling", "limits", "volatility", "dynamics")
+PARTS = ("accuracy", "filters", "profile", "scaling", "limits", "volatility", "dynamics")
 
 
 def _processor() -> str:
@@ -52,6 +52,9 @@ def main() -> None:
         filters.check_likelihoods(contenders)
         filters.race(contenders, rounds=7)
         filters.vector_share(ours)
+    if "profile" in parts:
+        profile.peak()
+        profile.table()
     if "scaling" in parts:
         filters.scaling({"ours": ours, "jax": _peer("jax")})
     if "limits" in parts:

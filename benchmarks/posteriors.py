@@ -3,6 +3,7 @@
 Tuning, warm-up and the correction count; compilation does not.
 """
 
+import json
 import logging
 import time
 import warnings
@@ -28,7 +29,10 @@ class Run(NamedTuple):
 def _run(seconds: float, draws: Sequence[problems.Array]) -> Run:
     """`draws` holds each parameter by chain and draw."""
     halves = [d if len(d) > 1 else d[:, : d.size // 2 * 2].reshape(2, -1) for d in draws]
-    ess, rhat = min(float(az.ess(d)) for d in draws), max(float(az.rhat(d)) for d in halves)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rhat = float(np.nan_to_num([az.rhat(d) for d in halves], nan=np.inf, posinf=np.inf).max())
+    # ArviZ gives a chain that never moved its whole length.
+    ess = min(float(az.ess(d)) for d in draws) if rhat < np.inf else 0.0
     return Run(seconds, ess, rhat, [float(d.mean()) for d in draws])
 
 
@@ -38,7 +42,15 @@ def ours(name: str, data: Mapping[str, Any], names: Sequence[str]) -> Callable[[
     def run(seed: int) -> Run:
         began = time.perf_counter()
         fit = pystanpf.sample(model, data, seed=seed, show_progress=False)
-        return _run(time.perf_counter() - began, [fit.posterior[n].values for n in names])
+        seconds, attrs = time.perf_counter() - began, fit.attrs
+        filters = [json.loads(attrs[k]) for k in ("settings", "correction_settings")]
+        print(
+            f"{name}, seed {seed}:",
+            *(f"{f['proposal']} {f['resampling']} {f['particles']}," for f in filters),
+            *(f"{p} {attrs[f'{p}_seconds']:.2f} s," for p in ("tuning", "sampling", "correction")),
+            f"{attrs['gradients']} gradients, {attrs['attempts']} attempts",
+        )
+        return _run(seconds, [fit.posterior[n].values for n in names])
 
     return run
 
@@ -83,7 +95,7 @@ def _compare(title: str, rivals: Mapping[str, Callable[[int], Run]], seeds: int)
                 f"{max(r.rhat for r in rs):.2f}",
                 ", ".join(f"{m:.3g}" for m in np.median([r.means for r in rs], axis=0)),
                 rate[name],
-                rate["pystanpf.sample"] / rate[name],
+                rate["pystanpf.sample"] / rate[name] if rate[name] else np.inf,
             ]
             for name, rs in runs.items()
         ],
@@ -109,7 +121,8 @@ def volatility(particles: Peer, seeds: int) -> None:
 def dynamics(seeds: int) -> None:
     """Latent-state Stan starts from the true parameters, and when centred from states near y.
 
-    The non-centred forms run to the deepest tree at every iteration, so they get short chains.
+    Its non-centred forms run to the deepest tree at every iteration, and a gradient of Lorenz-63
+    takes it milliseconds, so those get short chains.
     """
     counts, path = problems.ricker_series(), problems.lorenz_series()
     height = np.full((len(path), 1), problems.LORENZ_START[2])
@@ -134,10 +147,11 @@ def dynamics(seeds: int) -> None:
     short = {"chains": 2, "iter_warmup": 150, "iter_sampling": 150, "max_treedepth": 8}
     for name, extra, y, names, truth, states in cases:
         data, start = {"T": len(y), "y": y, **extra}, dict(zip(names, truth, strict=True))
+        length = {"chains": 2, "iter_warmup": 200, "iter_sampling": 200} if extra else {}
         rivals = {
             "pystanpf.sample": ours(name, data, names),
             "latent Stan, centred": latent(
-                name, data | {"centred": 1}, names, inits=start | {"z": states}
+                name, data | {"centred": 1}, names, inits=start | {"z": states}, **length
             ),
             "latent Stan, non-centred": latent(
                 name, data | {"centred": 0}, names, inits=start | {"z": 0 * states}, **short
