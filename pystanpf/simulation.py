@@ -86,7 +86,7 @@ def simulate(
 
 
 def _with_placeholders(problem: Problem, name: str) -> list[Problem]:
-    """Return the problem twice, with different constants for the data variable ``name``."""
+    """Return the problem several times, with different values of the data variable ``name``."""
 
     def filled(values: Any) -> Problem:
         return problem_for(problem.model, {**problem.data, name: values}, problem.stan_seed)
@@ -100,15 +100,18 @@ def _with_placeholders(problem: Problem, name: str) -> list[Problem]:
         raise RuntimeError(refusal or f"{name!r} is a scalar, not a series. Put it in data.")
     shape = [int(size) for size in found[1].split(",")]
 
-    tried = (filled(np.full(shape, value)) for value in _PLACEHOLDERS)
-    accepted = list(itertools.islice((each for each in tried if not _refusal(each)), 2))
-    if len(accepted) < 2:
+    accepted = (value for value in _PLACEHOLDERS if not _refusal(filled(np.full(shape, value))))
+    pair = list(itertools.islice(accepted, 2))
+    if len(pair) < 2:
         refusal = _refusal(filled(np.ones(shape))) or _refusal(filled(np.zeros(shape)))
         raise RuntimeError(
             f"{refusal}\nIf the fault is in the placeholder for {name!r}, put any valid {name!r} "
             "in data."
         )
-    return accepted
+    # All constants agree on a difference or an sd, so a third placeholder alternates.
+    alternating = filled(np.where(np.indices(shape).sum(axis=0) % 2, *pair))
+    constants = [filled(np.full(shape, value)) for value in pair]
+    return constants if _refusal(alternating) else [*constants, alternating]
 
 
 def _refusal(problem: Problem) -> str:

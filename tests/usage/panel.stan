@@ -1,5 +1,6 @@
 // Series of different lengths under reduce_sum, each with a level of its own and a state that is a
-// vector of size 1. With `anchored`, the model reads the observations outside the filter.
+// vector of size 1. The model reads the observations outside the filter if `anchored` is 1, and
+// only a difference between two of them if it is 2.
 functions {
   vector initial_rng(real level) {
     return [normal_rng(level, 1)]';
@@ -31,10 +32,13 @@ data {
   int anchored;
   vector[16] pf;
 }
+transformed data {
+  real shift = anchored == 2 ? sales[1, 2] - sales[1, 1] : anchored * sales[1, 1];
+}
 parameters {
   array[G] real level;
 }
 model {
   level ~ normal(0, 0.1);
-  target += reduce_sum(some_series, level, 1, sales, pf, steps, anchored * sales[1, 1]);
+  target += reduce_sum(some_series, level, 1, sales, pf, steps, shift);
 }

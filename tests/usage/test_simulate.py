@@ -105,6 +105,11 @@ def test_a_placeholder_never_reaches_the_result(panel):
     assert_standard_normal(drawn.states[2][:, 0] - 15)
 
 
+def test_nor_does_a_difference_between_placeholders(panel):
+    with pytest.raises(ValueError, match="uses the values of 'sales' outside the filter"):
+        pystanpf.simulate(panel, {**PANEL, "anchored": 2}, LEVELS, observed="sales")
+
+
 @pytest.mark.parametrize(
     ("data", "at", "error", "message"),
     [
