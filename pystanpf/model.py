@@ -176,6 +176,16 @@ class Model(CmdStanModel):
     diagnose = _preparing_data(CmdStanModel.diagnose)
 
 
+def program_of(model: Model) -> Program:
+    """Return the text that ``model`` was built from. As a method it would be public."""
+    return model._program
+
+
+def mir_of(model: Model) -> str:
+    """Return stanc's typed tree of that program."""
+    return run_stanc(model._stanc, model._program, allow_undefined=True).mir
+
+
 def compile_model(
     stan_file: str | os.PathLike[str],
     *,

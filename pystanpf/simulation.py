@@ -19,10 +19,9 @@ from pystanpf.compiler.interface import Interface, find_interfaces
 from pystanpf.data import Data, prepare_data
 from pystanpf.inference.sampling import resolve_seed
 from pystanpf.inference.target import Problem
-from pystanpf.model import Model
+from pystanpf.model import Model, mir_of
 from pystanpf.probe import Probe, declared, problem_for, unconstrain
 from pystanpf.settings import Settings
-from pystanpf.toolchain.program import run_stanc
 
 _PLACEHOLDERS = (1, 0, 2, 0.5, 0.25, -1, -2)  # The usual bounds admit at least two.
 
@@ -126,8 +125,7 @@ def _refusal(problem: Problem) -> str:
 @functools.lru_cache(maxsize=16)
 def _interfaces(model: Model) -> list[Interface]:
     """Return the types of the program's state-space models. Usually it has one."""
-    output = run_stanc(model._stanc, model._program, allow_undefined=True)
-    return find_interfaces(mir.parse(output.mir))
+    return find_interfaces(mir.parse(mir_of(model)))
 
 
 def _observations(call: Mapping[str, Any], interfaces: list[Interface]) -> NDArray[Any]:

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from pystanpf.calibration.replication import Record, Study
+from pystanpf.model import program_of
 
 FORMAT = 1  # Raise it when a field, a random stream or the way of ranking changes.
 
@@ -87,7 +88,7 @@ def _inputs(study: Study) -> dict[str, Any]:
     """Describe all but the user's functions, which only their results can identify."""
     model = study.problem.model
     inputs = {
-        "program": _digest([model.code(), *sorted(model._program.includes.values())]),
+        "program": _digest([model.code(), *sorted(program_of(model).includes.values())]),
         "kernel": model.kernel,
         "data": _digest(study.data),
         "observed": study.observed,
