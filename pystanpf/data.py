@@ -50,11 +50,21 @@ def prepare_data(data: Data) -> dict[str, Any]:
 
 def _read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.expanduser().read_text(encoding="utf-8-sig"))
+        # Given bytes, json detects UTF-16 and a byte-order mark.
+        content = json.loads(path.expanduser().read_bytes(), object_pairs_hook=_without_repeats)
     except ValueError as error:
         raise ValueError(f"The data file {path} is not valid JSON: {error}") from None
     if not isinstance(content, dict):
         raise ValueError(f"The data file {path} must hold one JSON object of variables.")
+    return content
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in content:
+            raise ValueError(f"it gives {name!r} twice.")
+        content[name] = value
     return content
 
 

@@ -1,5 +1,6 @@
 """A Stan program held by value, and stanc's view of it."""
 
+import codecs
 import json
 import os
 import re
@@ -42,8 +43,7 @@ class Program:
         includes: dict[str, str] = {}
 
         def visit(file: Path) -> str:
-            # Text mode turns CRLF into LF, and utf-8-sig drops a byte-order mark.
-            text = file.read_text(encoding="utf-8-sig", errors="replace")
+            text = _read_text(file)
             for name in filter(None, map(_included_name, _DIRECTIVE.finditer(text))):
                 if name in includes:
                     continue
@@ -85,6 +85,12 @@ class Program:
         files = {main: self.text} | {plain[name]: text for name, text in self.includes.items()}
         write_files(folder, {name: _DIRECTIVE.sub(rename, text) for name, text in files.items()})
         return {main: self.path.name} | {staged: name for name, staged in plain.items()}
+
+
+def _read_text(file: Path) -> str:
+    """Return the text with LF line ends and no byte-order mark."""
+    wide = file.read_bytes().startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return file.read_text(encoding="utf-16" if wide else "utf-8-sig", errors="replace")
 
 
 def _included_name(match: re.Match[str]) -> str | None:

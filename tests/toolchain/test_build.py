@@ -78,6 +78,13 @@ def test_awkward_names_and_encodings(tmp_path):
         result(model, 10)
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf16(tmp_path, encoding):
+    path = write_project(tmp_path)
+    path.write_text(f"\ufeff{PROGRAM}", encoding=encoding, newline="\r\n")
+    assert Program.read(path).text == PROGRAM
+
+
 def test_the_same_process_sees_an_edited_include(tmp_path):
     first = compile_bundled(write_project(tmp_path, 1))
     assert result(first) == 1.5

@@ -96,12 +96,16 @@ def test_errors_name_the_variable(value, cause):
         prepare_data({"y": value})
 
 
-def test_json_files(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_json_files(tmp_path, encoding):
     path = tmp_path / "data.json"
-    path.write_text('{"N": 2.0, "y": [1.5, "-inf"]}', encoding="utf-8-sig")
+    path.write_text('{"N": 2.0, "y": [1.5, "-inf"]}', encoding=encoding)
     assert json.dumps(prepare_data(path)) == '{"N": 2, "y": [1.5, -Infinity]}'
     path.write_text("N <- 2")
     with pytest.raises(ValueError, match=r"data\.json is not valid JSON"):
+        prepare_data(path)
+    path.write_text('{"y": [1], "N": 1, "y": [2]}')
+    with pytest.raises(ValueError, match=r"data\.json .* gives 'y' twice"):
         prepare_data(path)
     with pytest.raises(TypeError, match="mapping"):
         prepare_data([1, 2])
