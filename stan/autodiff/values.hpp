@@ -5,8 +5,8 @@
 #include <stan/math/rev.hpp>
 #include <tuple>
 
-#include "../filter/text.hpp"
 #include "../kernel/argument.hpp"
+#include "../text.hpp"
 
 namespace pystanpf {
 

@@ -8,7 +8,7 @@
 
 #include "../draw/random.hpp"
 #include "../kernel/argument.hpp"
-#include "text.hpp"
+#include "../text.hpp"
 
 namespace pystanpf {
 

@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "../simd/array.hpp"
-#include "text.hpp"
+#include "../text.hpp"
 
 namespace pystanpf {
 

@@ -10,7 +10,7 @@
 #include <utility>
 
 #include "../resample/resampler.hpp"
-#include "text.hpp"
+#include "../text.hpp"
 
 namespace pystanpf {
 

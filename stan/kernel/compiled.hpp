@@ -10,8 +10,8 @@
 #include <vector>
 
 #include "../draw/quantiles.hpp"
-#include "../filter/text.hpp"
 #include "../simd/special.hpp"
+#include "../text.hpp"
 #include "kernel.hpp"
 #include "memory.hpp"
 

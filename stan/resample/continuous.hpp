@@ -9,7 +9,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "../filter/text.hpp"
+#include "../text.hpp"
 #include "sort.hpp"
 
 namespace pystanpf {

@@ -12,7 +12,7 @@
 #include <type_traits>
 #include <vector>
 
-#include "../filter/text.hpp"
+#include "../text.hpp"
 #include "points.hpp"
 #include "spread.hpp"
 

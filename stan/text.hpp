@@ -1,6 +1,6 @@
 // Builds messages from strings and numbers.
-#ifndef PYSTANPF_FILTER_TEXT_HPP
-#define PYSTANPF_FILTER_TEXT_HPP
+#ifndef PYSTANPF_TEXT_HPP
+#define PYSTANPF_TEXT_HPP
 
 #include <cmath>
 #include <locale>
