@@ -129,7 +129,9 @@ class AutodiffKernel final : public Kernel {
         each_scalar(result, [&](double x) { step.state[d++ * step.lanes + i] = x; });
       } else {
         if (std::isnan(result)) throw std::domain_error(text(kName, " returned nan."));
-        step.log_weight[i] = result == -kInfinity ? result : step.log_weight[i] + kSign * result;
+        // A ratio of two infinite densities kills the particle, as on the compiled kernel.
+        const double sum = step.log_weight[i] + kSign * result;
+        step.log_weight[i] = result == -kInfinity || std::isnan(sum) ? -kInfinity : sum;
       }
     }
 
