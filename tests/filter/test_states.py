@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from pystanpf import Settings
 from tests import harness, reference
@@ -82,6 +83,46 @@ def test_the_compiler_finds_the_density_for_backward_sampling(transition, has_de
     text = harness.program("real s", "return normal_rng(0, s);", transition, "return -x * x;")
     source = harness.translate(harness.mir(text)).source
     assert ("Role::derived_density" in source) == has_density
+
+
+def test_backward_sampling_through_a_multi_normal_of_fixed_size():
+    kernel = kernel_of(
+        "real s",
+        "return multi_normal_rng([0, 0]', [[s, 0.3], [0.3, s]]);",
+        "return multi_normal_rng(0.5 * x, [[s, 0.3], [0.3, s]]);",
+        "return normal_lpdf(y | x[1], 1);",
+        state="vector",
+    )
+    assert "Role::derived_density" in kernel.source
+    y, q = np.array([1.0, -0.5, 2.0, 0.3]), np.array([[0.8, 0.3], [0.3, 0.8]])
+    exact = reference.kalman(
+        y,
+        initial_mean=[0, 0],
+        initial_cov=q,
+        transition=0.5 * np.eye(2),
+        transition_cov=q,
+        observation=[[1, 0]],
+        observation_cov=1,
+    )
+    assert_smoothed(paths(kernel, y, Settings(particles=512), [0.8], 1500), exact)
+
+
+def test_backward_sampling_through_a_negative_binomial():
+    kernel = kernel_of(
+        "real phi",
+        "return poisson_rng(3);",
+        "return neg_binomial_2_rng(1 + x, phi);",
+        "return poisson_lpmf(y | x + 0.5);",
+        state="int",
+        y="int",
+    )
+    assert "Role::derived_density" in kernel.source
+    x = np.arange(60)
+    first = stats.poisson.pmf(x, 3) * stats.poisson.pmf(2, x + 0.5)
+    second = stats.nbinom.pmf(x, 4, 4 / (5 + x[:, None])) * stats.poisson.pmf(9, x + 0.5)
+    joint = first[:, None] * second
+    exact = np.array([joint.sum(axis=1), joint.sum(axis=0)]) @ x / joint.sum()
+    assert_mean(paths(kernel, [2, 9], Settings(particles=512), [4], 1500)[..., 0], exact)
 
 
 def test_backward_sampling_leaves_the_line_of_ancestors():

@@ -37,6 +37,8 @@ def _draw(name: str, kind: str = "real") -> Callable[[F], F]:
 
 
 def _noise(ctx: Context, kind: str = "uniform") -> Node:
+    if ctx.mode == "replay":  # The draw is read from the state, and the stage is given no noise.
+        return ctx.g.undefined("real")
     return ctx.g.pure("noise", ctx.advance(ctx.slot), kind="real", attr=kind)
 
 
@@ -191,7 +193,9 @@ def _poisson(ctx: Context, rate: Node) -> Node:
 @_draw("neg_binomial_2_rng", "int")
 def _neg_binomial_2(ctx: Context, mu: Node, phi: Node) -> Node:
     value = ctx.g.op("neg_binomial_quantile", _noise(ctx), mu, phi)
-    valid = (mu >= 0) & (mu < _LARGEST_RATE) & positive(phi) & (value < 2 * _LARGEST_RATE)
+    valid = (mu >= 0) & (mu < _LARGEST_RATE) & positive(phi)
+    if ctx.mode != "replay":
+        valid &= value < 2 * _LARGEST_RATE
     return _count(ctx, valid, value, lambda k: densities.neg_binomial(k, mu, phi))
 
 
