@@ -42,16 +42,19 @@ class Smoother {
 
  private:
   Index step_back(int t, const Weighted& cloud, Index child, double u) {
+    const Index parent = Selection::ancestors(cloud)[child];
     if (density_) {
       take_logs(cloud, shape_.lanes, log_weight_.data());
       density_->forward({t + 1, shape_.lanes, shape_.size, nullptr, cloud.state, later_.data(),
                          log_weight_.data()});
       const WeightSummary weights =
           exponentiate(log_weight_.data(), shape_.lanes, weight_.data(), cloud.state);
-      // It is not finite where the noise is singular at these parameters.
-      if (std::isfinite(weights.top)) return pick(weight_.data(), u * weights.total);
+      // A parent whose noise is singular has no density, and outweighs any that has one.
+      if (std::isfinite(weights.top) && std::isfinite(log_weight_[parent])) {
+        return pick(weight_.data(), u * weights.total);
+      }
     }
-    return Selection::ancestors(cloud)[child];
+    return parent;
   }
 
   Index pick(const double* weight, double target) const {

@@ -125,6 +125,23 @@ def test_backward_sampling_through_a_negative_binomial():
     assert_mean(paths(kernel, [2, 9], Settings(particles=512), [4], 1500)[..., 0], exact)
 
 
+def test_a_state_whose_noise_vanishes_for_some_particles():
+    """The walk stops for good once it is negative."""
+    kernel = kernel_of(
+        "real s",
+        "return normal_rng(0, s);",
+        "return normal_rng(x, x > 0 ? s : 0);",
+        "return normal_lpdf(y | x, 1);",
+    )
+    y, rng = np.array([0.5, 0, 0.5]), np.random.default_rng(1)
+    prior = rng.normal(size=(500_000, 3))
+    for t in (1, 2):
+        prior[:, t] = prior[:, t - 1] + (prior[:, t - 1] > 0) * prior[:, t]
+    weights = np.exp(reference.normal_logpdf(y, prior, 1).sum(axis=1))
+    drawn = paths(kernel, y, Settings(particles=512), [1], 1500)[..., 0]
+    assert_mean(drawn, np.average(prior, axis=0, weights=weights))
+
+
 def test_backward_sampling_leaves_the_line_of_ancestors():
     """One model, with a density that the compiler can and cannot find, on the same noise."""
     found, hidden = (
