@@ -17,8 +17,9 @@ from pystanpf.toolchain.errors import BuildError, build_failure
 from pystanpf.toolchain.progress import progress_bar
 
 _STEP = re.compile(r"^\[(\d+)/(\d+)\] ", re.MULTILINE)
-# CMake would add these to the build, unseen by the cache's keys.
-_IGNORED_ENVIRONMENT = re.compile(r"CXX|CXXFLAGS|CPPFLAGS|LDFLAGS|CMAKE_.*|NINJA_.*")
+# These would change the build, unseen by the cache's keys. The folders in CPATH, which a cluster's
+# modules set, would put another Eigen, Boost or TBB before Stan's own.
+_IGNORED_ENVIRONMENT = re.compile(r"CXX|CXXFLAGS|CPPFLAGS|LDFLAGS|CPATH|CMAKE_.*|NINJA_.*")
 
 
 def run_cmake(

@@ -55,11 +55,7 @@ def _cpu_flags(cxx_flags: str | Sequence[str] | None = None) -> tuple[str, ...]:
     if cxx_flags is None:
         x86 = platform.machine().lower() in ("x86_64", "amd64")
         cxx_flags = os.environ.get("PYSTANPF_CXX_FLAGS", "-march=native" if x86 else "-mcpu=native")
-    flags = tuple(shlex.split(cxx_flags) if isinstance(cxx_flags, str) else cxx_flags)
-    for flag in flags:
-        if flag in ("-ffast-math", "-Ofast", "-ffinite-math-only"):
-            raise ValueError(f"cxx_flags must not hold {flag}: it removes the checks for NaN.")
-    return flags
+    return tuple(shlex.split(cxx_flags) if isinstance(cxx_flags, str) else cxx_flags)
 
 
 def find_compiler(cxx: str | None = None, cxx_flags: str | Sequence[str] | None = None) -> Compiler:
@@ -97,5 +93,11 @@ def _probe(command: tuple[str, ...], cpu_flags: tuple[str, ...]) -> Compiler:
         return result.stdout
 
     macros = output(*_BASE_FLAGS, *cpu_flags, "-dM", "-E", "-x", "c++", "-").splitlines()
+    # A wrapper script or CXX can bring the flag too, so ask the compiler.
+    if "#define __FINITE_MATH_ONLY__ 1" in macros:
+        raise ValueError(
+            f"`{shlex.join([*command, *cpu_flags])}` removes the checks for NaN. Leave "
+            "-ffast-math, -Ofast and -ffinite-math-only out of CXX and cxx_flags."
+        )
     version = output("--version").splitlines()[0]
     return Compiler(command, cpu_flags, version, "\n".join(sorted(macros)))

@@ -18,6 +18,7 @@ import pytest
 
 import pystanpf
 from pystanpf.toolchain import BuildError, StanError, bundled, cache_dir, find_compiler, headers
+from pystanpf.toolchain.cache import write_files
 from pystanpf.toolchain.program import Job, Program
 
 NAME = "2 modèle, d'été.stan"
@@ -141,6 +142,18 @@ def test_header_edit_rebuilds_only_the_units_that_reach_it(regression_file, tmp_
     assert "undeclared_name" in Path(message.split("output is in ")[1]).read_text()
 
 
+def test_the_environment_cannot_shadow_stans_headers(tmp_path, monkeypatch):
+    write_files(tmp_path, {"module/stan/version.hpp": "#error another Stan"})
+    monkeypatch.setenv("CPATH", str(tmp_path / "module"))
+    files = {
+        "CMakeLists.txt": bundled._cmake_lists().split("if(STAGE")[0] + "add_library(a a.cpp)",
+        "a.cpp": "#include <stan/version.hpp>",
+    }
+    where = {"STAN_ROOT": bundled.stan_root()}
+    out = bundled.run_cmake(tmp_path, files, find_compiler(), where, what="a", progress=False)
+    assert (out / "liba.a").exists()
+
+
 def test_hosts_compile_without_warnings(regression):
     toolchain = bundled.Bundled(find_compiler())
     log = (toolchain._hosts(toolchain._precompiled_header()) / "build.log").read_text()
@@ -172,6 +185,7 @@ def test_stan_errors_are_short(tmp_path, text, message):
         ({"kernel": "fast"}, ValueError, "kernel must be one of"),
         ({"toolchain": "cmdstan"}, ValueError, "toolchain must be one of"),
         ({"cxx_flags": "-O2 -ffast-math"}, ValueError, "-ffast-math"),
+        ({"cxx": "c++ -Ofast"}, ValueError, "removes the checks for NaN"),
         ({"cxx_flags": ["-march=abacus"]}, BuildError, "abacus"),
         ({"cxx": "no-such-c++"}, BuildError, "no-such-c.*not found"),
     ],
