@@ -93,6 +93,33 @@ def test_the_same_process_sees_an_edited_include(tmp_path):
     assert (result(first), result(second)) == (1.5, 2.5)
 
 
+def test_a_read_only_install_builds_an_edited_model(tmp_path):
+    """In a wheel's layout. Permissions do not bind root, so the files are compared too."""
+    package = tmp_path / "1 paquets à part" / "pystanpf"
+    source = Path(pystanpf.__file__).parent
+    shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(headers.ROOT / "stan", package / "stan", dirs_exist_ok=True)
+    shutil.copy(headers.ROOT / "CMakeLists.txt", package)
+    before = {file: file.stat() for file in [package, *package.rglob("*")]}
+    for file, status in before.items():
+        file.chmod(status.st_mode & ~0o222)
+
+    path = write_project(tmp_path)
+    first = compile_bundled(path)
+    factor = uuid.uuid4().int % 10**9
+    path.write_text(PROGRAM.replace("value(x)", f"{factor} * value(x)"), encoding="utf-8")
+    code = f"{BUILD}; assert pystanpf.get_include().startswith(sys.argv[2])"
+    command = [sys.executable, "-B", "-c", code, path, package]
+    library = subprocess.check_output(command, cwd=package.parent, text=True).strip()
+    after = {file: file.stat().st_mtime_ns for file in [package, *package.rglob("*")]}
+    assert after == {file: status.st_mtime_ns for file, status in before.items()}
+
+    second = compile_bundled(path)
+    assert str(second.library) == library
+    assert (result(first), result(second)) == (1.5, 1.5 * factor)
+    shutil.rmtree(second.library.parent)
+
+
 def test_unchanged_model_loads_without_building(regression, regression_file, monkeypatch):
     monkeypatch.delattr(bundled, "run_cmake")
     assert compile_bundled(regression_file).library == regression.library

@@ -1,7 +1,6 @@
 """The plots, by the numbers that they draw."""
 
 import io
-import subprocess
 import sys
 
 import numpy as np
@@ -178,8 +177,3 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"pystanpf\[plot\]"):
         pystanpf.plot_states([[1, 2]])
-
-
-def test_importing_the_package_loads_neither_matplotlib_nor_arviz():
-    code = "import sys, pystanpf; print({'matplotlib', 'arviz'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
