@@ -39,9 +39,9 @@ class Settings:
         particles: From 2 to 10,000,000.
         seed: Fixes the filter's random numbers.
         proposal: ``"bootstrap"`` (default), ``"optimal"``, ``"ekf"``, ``"ukf"`` or ``"custom"``.
-        resampling: ``"moments"`` (default; ``"ordered"`` for whole-numbered states or draws),
-            ``"ordered"``, ``"systematic"``, ``"multinomial"``, ``"continuous"``, ``"soft"``,
-            ``"gumbel"`` or ``"transport"``.
+        resampling: ``"moments"``, ``"ordered"``, ``"systematic"``, ``"multinomial"``,
+            ``"continuous"``, ``"soft"``, ``"gumbel"`` or ``"transport"``. The default is the first,
+            or the second for whole-numbered states or draws, or a gradient other than pathwise.
         gradient: ``"pathwise"``, ``"mop"`` or ``"score"``. The default suits the resampler.
         noise: ``"lattice"`` or ``"independent"``. The default suits the resampler.
         ess_threshold: Resample when the ESS is below this fraction of the particles. The
