@@ -200,7 +200,7 @@ DISCRETE_DRAWS = [
 
 
 def random_expression(seed):
-    """A scalar case from smooth functions, branches and loops' worth of shared subexpressions."""
+    """A scalar case that nests smooth functions and branches at random."""
     rng = random.Random(seed)
     forms = [
         "({} + {})", "({} - {})", "({} * {})", "({} / (1.5 + square({})))", "(-{})", "sin({})",

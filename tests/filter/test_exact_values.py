@@ -5,10 +5,9 @@ import pytest
 
 from pystanpf import Settings
 from tests import harness, reference
-from tests.filter.common import UNBIASED, assert_mean, assert_unbiased, over_seeds
+from tests.filter.common import NILE, UNBIASED, assert_mean, assert_unbiased, over_seeds
 
 SV = (-0.15, 0.96, 0.17)
-NILE = (1469.1**0.5, 15099**0.5, 1120, 100)
 EVERY_FILTER = [
     *(
         Settings(particles=1024, resampling=scheme)

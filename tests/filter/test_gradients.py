@@ -7,6 +7,7 @@ from pystanpf import Settings
 from tests import harness, reference
 from tests.filter.common import (
     LINEAR,
+    LORENZ,
     RESAMPLERS,
     assert_mean,
     assert_unbiased,
@@ -14,8 +15,6 @@ from tests.filter.common import (
     kernel_of,
     over_seeds,
 )
-
-LORENZ = (1.2, 10, 28, 8 / 3, 1.2, (-5.9, -5.5, 24.6), 0.005, 10)
 
 
 @pytest.mark.parametrize("threshold", [0.5, 1])

@@ -8,6 +8,7 @@ from scipy import special
 
 from pystanpf import Settings
 from tests import harness, reference
+from tests.filter.common import LORENZ
 
 EDGES = [0.0, -1.0, 1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1e308, -745.0, -746.0, 709.7, 710]
 X86 = platform.machine() == "x86_64"
@@ -67,9 +68,8 @@ def test_special_functions(call):
 @pytest.mark.parametrize("flags", NARROWER)
 def test_instruction_sets_agree_on_a_vector_state(flags):
     y = [[-8.6, -4.9], [-4.8, -9.5], [-6.6, -9.8]]
-    args = 1.2, 10, 28, 8 / 3, 1.2, (-5.9, -5.5, 24.6), 0.005, 10
     native, narrower = (
-        np.r_[harness.kernel("lorenz63", f).gradient(y, Settings(), *args, vary=range(5))]
+        np.r_[harness.kernel("lorenz63", f).gradient(y, Settings(), *LORENZ, vary=range(5))]
         for f in (None, flags)
     )
     np.testing.assert_allclose(narrower, native, rtol=1e-10)

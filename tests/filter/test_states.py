@@ -6,9 +6,7 @@ from scipy import stats
 
 from pystanpf import Settings
 from tests import harness, reference
-from tests.filter.common import assert_mean, kernel_of, over_seeds
-
-NILE = (1469.1**0.5, 15099**0.5, 1120, 100)
+from tests.filter.common import NILE, assert_mean, kernel_of, over_seeds
 
 
 def assert_smoothed(paths, exact):
