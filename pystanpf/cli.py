@@ -1,6 +1,7 @@
 """The command line: ``pystanpf header``, ``pystanpf doctor`` and ``pystanpf clean``."""
 
 import argparse
+import dataclasses
 import importlib.metadata
 import platform
 import shlex
@@ -26,6 +27,9 @@ def _header(args: argparse.Namespace) -> int:
         print(f"pystanpf: {warning.message}", file=sys.stderr)
     if not job.header:
         raise ValueError(f"{program.path} declares no function of pystanpf, so it needs no header.")
+    if job.kernel:  # Nothing rewrites this header when the model changes, so it checks itself.
+        header = f'#define PYSTANPF_CHECK_KERNEL\n{job.header}#include "filter/staleness.hpp"\n'
+        job = dataclasses.replace(job, header=header)
     if args.output == "-":
         sys.stdout.write(job.user_header())
         return 0

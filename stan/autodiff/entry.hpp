@@ -26,6 +26,7 @@
 namespace pystanpf {
 
 std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments);
+void check_kernel(const Problem& problem, std::vector<Argument>& arguments);
 
 inline std::string argument_name(std::size_t k) {
   const std::vector<const char*> names{PYSTANPF_ARGUMENT_NAMES};
@@ -61,6 +62,9 @@ class Invocation {
   auto solve(Run run) {
     AutodiffKernel<Model, State, void> plain(model_, nullptr, PYSTANPF_DISCRETE);
     if constexpr (PYSTANPF_COMPILED) {
+#ifdef PYSTANPF_CHECK_KERNEL
+      check_kernel(problem(plain, plain), arguments_);
+#endif
       return run(problem(*make_compiled_kernel(arguments_), plain));
     } else {
       return run(problem(plain, plain));

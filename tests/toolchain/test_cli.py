@@ -50,33 +50,97 @@ def test_header_includes_none_of_ours(tmp_path, capsys):
     assert 0 < len(capsys.readouterr().out) < len(text)
 
 
-@pytest.mark.slow
-def test_header_alone_builds_the_model(tmp_path):
-    """As CmdStan does it: one unit, after `-include`, with only Stan on the include path."""
-    data = {"T": 3, "y": [0.5, -1.5, 0.25], "pf": pystanpf.Settings(particles=64, seed=1).vector}
-    (tmp_path / "data.json").write_text(json.dumps(prepare_data(data)))
-    (tmp_path / "main.cpp").write_text("""
+def build_alone(folder, header_from, program):
+    """As CmdStan does it: one unit, after `-include`, with only Stan on the include path.
+
+    Return a function of the data and the unconstrained parameters, which runs the result.
+    """
+    (folder / "main.cpp").write_text("""
         #include <stan/io/json/json_data.hpp>
         #include "model.hpp"
-        int main() {
+        int main(int count, char** words) try {
           stan::json::json_data data(std::cin);
-          Eigen::VectorXd theta = Eigen::VectorXd::Constant(3, 0.25);
+          Eigen::VectorXd theta(count - 1);
+          for (int i = 1; i < count; ++i) theta[i - 1] = std::stod(words[i]);
           std::printf("%.17g", new_model(data, 1, nullptr).log_prob_jacobian(theta, nullptr));
+        } catch (const std::invalid_argument& error) {
+          std::puts(error.what());
         }
     """)
-    assert main(["header", str(VOLATILITY), "-o", str(tmp_path / "user.hpp")]) == 0
+    stan_file = folder / "program.stan"
+    stan_file.write_text(header_from)
+    assert (
+        main(["header", str(stan_file), "--kernel=compiled", "-o", str(folder / "user.hpp")]) == 0
+    )
+    stan_file.write_text(program)
     root, compiler = stan_root(), find_compiler()
     build = [*compiler.command, *compiler.flags, "-w", "-isystem", root / "include"]
     build += ["-include", "user.hpp", "main.cpp", "-L", root / "lib", "-ltbb"]
     for command in (
-        [root / "stanc", "--allow-undefined", "--o=model.hpp", VOLATILITY],
+        [root / "stanc", "--allow-undefined", "--o=model.hpp", stan_file],
         [*build, f"-Wl,-rpath,{root / 'lib'}"],
     ):
-        subprocess.run(command, cwd=tmp_path, check=True)
-    with open(tmp_path / "data.json") as stdin:
-        value = float(subprocess.check_output(tmp_path / "a.out", stdin=stdin))
+        subprocess.run(command, cwd=folder, check=True)
+
+    def run(data, *theta):
+        command = [folder / "a.out", *map(str, theta)]
+        return subprocess.check_output(command, input=json.dumps(prepare_data(data)), text=True)
+
+    return run
+
+
+@pytest.mark.slow
+def test_header_alone_builds_the_model_and_notices_edits(tmp_path):
+    """Each edit takes effect at one value of mu, so that one build serves them all."""
+    original = edited = VOLATILITY.read_text()
+    for old, new in [
+        ("normal_rng(mu, ", "normal_rng(mu == 1 ? 0 : mu, "),
+        ("(x - mu), sigma)", "(x - mu), mu == 2 ? 1.01 * sigma : sigma)"),
+        ("(y | 0, ", "(y | mu == 3 ? 0.1 : 0, "),
+    ]:
+        edited = edited.replace(old, new)
+    run = build_alone(tmp_path, original, edited)
+
+    data = {"T": 3, "y": [0.5, -1.5, 0.25], "pf": pystanpf.Settings(particles=64, seed=1).vector}
     bridge = pystanpf.compile_model(VOLATILITY).bridgestan(data)
-    assert value == pytest.approx(bridge.log_density(np.full(3, 0.25), propto=False), rel=1e-10)
+    expected = bridge.log_density(np.full(3, 0.25), propto=False)
+    assert float(run(data, 0.25, 0.25, 0.25)) == pytest.approx(expected, rel=1e-10)
+    for mu, part in enumerate(["initial_rng", "transition_rng", "the observation density"], 1):
+        assert f"disagree on {part}. Run `pystanpf header` again" in run(data, mu, 0.25, 0.25)
+
+
+@pytest.mark.slow
+def test_a_fresh_header_is_never_taken_for_stale(tmp_path):
+    """With counts, draws whose order C++ leaves open, a proposal and wild parameters."""
+    program = """
+        functions {
+          vector initial_rng(real a, real s) { return [poisson_rng(50), normal_rng(0, s)]'; }
+          vector transition_rng(vector x, int t, real a, real s) {
+            real level = normal_rng(a + x[2] - exp(x[2]), s) + logistic_rng(0, s / 9);
+            return [poisson_rng(x[1] / 2 + 9) + binomial_rng(20, inv_logit(x[2])), level]';
+          }
+          real observation_lpmf(int y, vector x, int t, real a, real s) {
+            return neg_binomial_2_lpmf(y | (x[1] + 1) * exp(x[2]), 1 / s);
+          }
+          vector proposal_rng(vector x_prev, int y, int t, real a, real s) {
+            return to_vector(normal_rng(x_prev, s));
+          }
+          real proposal_lpdf(vector x, vector x_prev, int y, int t, real a, real s) {
+            return normal_lupdf(x | x_prev, s);
+          }
+          real transition_lpdf(vector x, vector x_prev, int t, real a, real s) {
+            return normal_lpdf(x | a * x_prev, s);
+          }
+          real particle_loglik(data array[] int y, data vector pf, real a, real s);
+        }
+        data { int T; array[T] int y; }
+        parameters { real a; real<lower=0> s; }
+        model { target += particle_loglik(y, [64, 1]', a, s); }
+    """
+    run, rng = build_alone(tmp_path, program, program), np.random.default_rng(1)
+    for steps in [0, 1, *[60] * 40]:
+        data = {"T": steps, "y": rng.poisson(20, steps)}
+        assert np.isfinite(float(run(data, *rng.uniform(-2, 2, 2))))
 
 
 def test_headers_are_inlined_once(tmp_path, monkeypatch):
