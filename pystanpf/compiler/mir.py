@@ -1,7 +1,7 @@
 """Reads the S-expression that ``stanc --debug-transformed-mir`` prints.
 
-Only the functions become trees. Patterns that this module does not know keep their name as their
-``kind``, and the tracer refuses them if it ever reaches one.
+The functions become trees, and so do the blocks that call them. Patterns that this module does not
+know keep their name as their ``kind``, and the tracer refuses them if it ever reaches one.
 """
 
 from __future__ import annotations

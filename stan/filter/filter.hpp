@@ -92,8 +92,8 @@ class Filter {
   NoiseSpec noise_spec(const Settings& settings) const {
     const std::uint64_t key = combine(settings.seed, series_.fingerprint());
     if (settings.noise != NoiseKind::lattice) return {key, shape_.count, series_.steps(), 0};
-    // The resampler's own points take the lattice's first dimensions. Whitened normals get a linear
-    // step's mean and variance exactly, but are not quite normal, which an unbiased filter needs.
+    // The resampler's own points take the lattice's first dimensions. Whitened normals are exactly
+    // uncorrelated with those points, but are not quite normal, which an unbiased filter needs.
     const bool moments = settings.resampling == Resampling::moments;
     return {key, shape_.count, series_.steps(), moments ? shape_.size : 1,
             moments && shape_.count >= 4 * (shape_.size + 3)};

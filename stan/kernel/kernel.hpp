@@ -15,7 +15,7 @@
 namespace pystanpf {
 
 // The noise of one step. A particle's draws take slots 0, 1, 2, ... in the order in which they
-// run, and each reads its slot either as a uniform or as the normal quantile of that uniform.
+// run, and each reads its slot either as a uniform or as a normal that is made from that uniform.
 class StepNoise {
  public:
   enum Kind { kUniform, kNormal };

@@ -2,6 +2,7 @@
 #ifndef PYSTANPF_RESAMPLE_POINTS_HPP
 #define PYSTANPF_RESAMPLE_POINTS_HPP
 
+#include <algorithm>
 #include <memory>
 
 #include "../draw/lattice.hpp"

@@ -24,7 +24,7 @@ class Comb {
     const Index count = count_, last = last_weighted(weight, count);
     const int bits = fraction_bits_;
     const std::uint64_t one = std::uint64_t{1} << bits;
-    // Adding 2^52 leaves a number's whole part in its mantissa.
+    // Adding 2^52 leaves the nearest whole number in the mantissa.
     constexpr std::uint64_t kBias = 0x433ULL << 52;
     double* const shares = shares_.data();
     const double stretch = count * scale * one;
