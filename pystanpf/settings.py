@@ -25,7 +25,7 @@ _CHOICES = {
 _WHOLE = {"particles": (2, 10**7), "seed": (0, 2**53 - 1), "transport_iterations": (1, 10_000)}
 _FRACTIONS = ("ess_threshold", "discount", "soft_alpha")
 _REQUIRED = ("particles", "seed")
-_BLENDING = ("moments", "continuous", "gumbel", "transport")
+UNBIASED = ("ordered", "systematic", "multinomial", "soft")  # These copy particles; others blend.
 _ZERO = -1.0  # In `pf`, 0 asks for the default, so a fraction of zero is written thus.
 
 
@@ -71,7 +71,7 @@ class Settings:
         for name, value in self._items():
             if value is not None or name in _REQUIRED:
                 object.__setattr__(self, name, _checked(name, value))
-        if self.resampling in _BLENDING and self.gradient in ("mop", "score"):
+        if self.resampling not in (None, *UNBIASED) and self.gradient in ("mop", "score"):
             raise ValueError(
                 f"gradient={self.gradient!r} follows each particle's ancestor, and "
                 f"resampling={self.resampling!r} has none. "

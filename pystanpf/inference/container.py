@@ -14,6 +14,7 @@ from pystanpf.inference import arviz_compat
 from pystanpf.inference.chain import Chain, Draws
 from pystanpf.inference.correction import Correction
 from pystanpf.inference.target import Array, Problem
+from pystanpf.model import program_of
 
 if TYPE_CHECKING:
     import xarray
@@ -63,7 +64,7 @@ class Layout:
         self.data = {k: a for k, v in problem.data.items() if (a := _numeric(v)) is not None}
 
         if observed is None:
-            program = problem.model._program
+            program = program_of(problem.model)
             text = "\n".join([program.text, *program.includes.values()])
             series = re.findall(r"\bparticle_loglik\s*\(\s*(\w+)", text)
             self.observed = [name for name in self.data if name in series] or list(self.data)

@@ -22,9 +22,8 @@ from pystanpf.inference.options import Options, whole
 from pystanpf.inference.review import PosteriorWarning
 from pystanpf.inference.survey import Init, initial_values
 from pystanpf.inference.target import Array, Problem
-from pystanpf.inference.tuning import UNBIASED
 from pystanpf.model import Model
-from pystanpf.settings import Settings
+from pystanpf.settings import UNBIASED, Settings
 
 
 def sample(

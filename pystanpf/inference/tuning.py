@@ -18,11 +18,10 @@ from pystanpf.inference.measure import Quality, Reference
 from pystanpf.inference.region import Region, find_region, fit_normal
 from pystanpf.inference.survey import Survey
 from pystanpf.inference.target import Array, Problem, fresh_seed
-from pystanpf.settings import Settings
+from pystanpf.settings import UNBIASED, Settings
 
 # Particles. With fewer, the weights gain a tail and little time is saved. `moments` may use half.
 FEWEST, MOST = 64, 16384
-UNBIASED = ("ordered", "systematic", "multinomial", "soft")
 
 # The optimal proposal is cheap here on purpose: it alone holds up as observations get sharp, and
 # that can happen in a tail that no measured point reaches.

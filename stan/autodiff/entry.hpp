@@ -25,7 +25,6 @@
 
 namespace pystanpf {
 
-std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments);
 void check_kernel(const Problem& problem, std::vector<Argument>& arguments);
 
 inline std::string argument_name(std::size_t k) {

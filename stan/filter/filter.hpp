@@ -96,7 +96,7 @@ class Filter {
     // uncorrelated with those points, but are not quite normal, which an unbiased filter needs.
     const bool moments = settings.resampling == Resampling::moments;
     return {key, shape_.count, series_.steps(), moments ? shape_.size : 1,
-            moments && shape_.count >= 4 * (shape_.size + 3)};
+            moments && settings.ess_threshold >= 1 && shape_.count >= 4 * (shape_.size + 3)};
   }
 
   Weighted weighted(int t, const Frame& frame) const {

@@ -17,8 +17,6 @@
 
 namespace pystanpf {
 
-std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments);
-
 namespace detail {
 
 // Gives all of a particle's draws the same noise, since C++ does not fix the order of two in one

@@ -17,9 +17,6 @@
 
 namespace pystanpf {
 
-// Generated code defines this. Argument 0 is y; the user's own follow.
-std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments);
-
 class CompiledStage : public Stage {
  public:
   explicit CompiledStage(std::vector<Argument>& arguments) : arguments_(arguments.data()) {}

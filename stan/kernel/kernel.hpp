@@ -6,11 +6,13 @@
 #ifndef PYSTANPF_KERNEL_KERNEL_HPP
 #define PYSTANPF_KERNEL_KERNEL_HPP
 
+#include <memory>
 #include <stdexcept>
 #include <string>
 #include <vector>
 
 #include "../simd/array.hpp"
+#include "argument.hpp"
 
 namespace pystanpf {
 
@@ -97,6 +99,9 @@ class Kernel {
         "returns one observation.");
   }
 };
+
+// Generated code defines this. Argument 0 is y; the user's own follow.
+std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments);
 
 }  // namespace pystanpf
 

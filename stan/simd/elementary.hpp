@@ -12,7 +12,7 @@
 namespace pystanpf {
 
 using std::ceil, std::cos, std::exp, std::expm1, std::fabs, std::floor, std::log, std::log1p;
-using std::pow, std::sin, std::sqrt, std::tanh, std::trunc;
+using std::exp2, std::log10, std::log2, std::pow, std::sin, std::sqrt, std::tanh, std::trunc;
 
 constexpr double kPi = 3.14159265358979323846;
 
@@ -37,6 +37,12 @@ namespace detail {
 constexpr double kLog2High = 0x1.62e42feep-1, kLog2Low = 0x1.a39ef35793c76p-33;
 
 PYSTANPF_INLINE Pack nearest(Pack x) { return (x + 0x1.8p52) - 0x1.8p52; }
+
+// The nearest whole number, if x is within `roundings` of it.
+PYSTANPF_INLINE Pack snapped(Pack x, Pack roundings = 1.0) {
+  const Pack n = floor(x + 0.5);
+  return select(fabs(x - n) < 5e-16 * roundings * fabs(n), n, x);
+}
 
 // exp(r) - 1 for |r| <= ln(2) / 2, by Taylor's series with its even and odd terms in parallel.
 PYSTANPF_INLINE Pack small_expm1(Pack r) {
@@ -150,9 +156,20 @@ inline Pack tanh(Pack x) {
   return select(x < 0.0, -size, size);
 }
 
+// These four hit a whole result exactly, as the C library does: a model may take its floor.
+inline Pack exp2(Pack x) {
+  x = smaller(1100.0, larger(-1100.0, x));
+  const Pack n = detail::nearest(x);
+  return times_two_to(exp((x - n) * 0.6931471805599453), n);
+}
+
+inline Pack log2(Pack x) { return detail::snapped(log(x) * 1.4426950408889634); }
+inline Pack log10(Pack x) { return detail::snapped(log(x) * 0.4342944819032518); }
+
 inline Pack pow(Pack x, Pack y) {
   const Mask plain = x > 0.0 && is_finite(x) && is_finite(y);
-  const Pack value = exp(y * log(x));
+  const Pack exponent = y * log(x);
+  const Pack value = detail::snapped(exp(exponent), 1.0 + fabs(exponent));
   if (!any(!plain)) return value;
   return select(plain, value, each_lane([](double a, double b) { return std::pow(a, b); }, x, y));
 }

@@ -13,6 +13,11 @@
 #include <immintrin.h>
 #endif
 
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error \
+    "pystanpf relies on NaN and infinity: build without -ffast-math, -Ofast or -ffinite-math-only"
+#endif
+
 #if defined(__OPTIMIZE__)
 #define PYSTANPF_INLINE inline __attribute__((always_inline))
 #else

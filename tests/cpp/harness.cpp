@@ -114,6 +114,9 @@ void sort() {
 const std::map<std::string, Pack (*)(const Pack*)> kFunctions{
     FUNCTION(exp, x[0]),
     FUNCTION(quick_exp, x[0]),
+    FUNCTION(exp2, x[0]),
+    FUNCTION(log2, x[0]),
+    FUNCTION(log10, x[0]),
     FUNCTION(expm1, x[0]),
     FUNCTION(log, x[0]),
     FUNCTION(log1p, x[0]),

@@ -31,6 +31,9 @@ def call(request):
         ("exp", np.r_[spread(-760, 720), spread(-1, 1)]),
         ("expm1", np.r_[spread(-40, 40), spread(-0.5, 0.5), 1e-20]),
         ("log", np.r_[np.exp(spread(-740, 709)), spread(0.5, 2)]),
+        ("exp2", spread(-1090, 1030)),
+        ("log2", np.exp(spread(-740, 709))),
+        ("log10", np.r_[np.exp(spread(-740, 709)), spread(0.5, 2)]),
         ("log1p", np.r_[spread(-1, 3), 1e-20, -2]),
         ("tanh", np.r_[spread(-25, 25), 1e-20]),
         ("sin", spread(-9e4, 9e4)),
@@ -55,6 +58,16 @@ def test_pow(call):
     x, y = (grid.ravel() for grid in np.meshgrid([*EDGES[:6], -2, 0.3, 7], [*EDGES[:6], 2, -2.5]))
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(call("pow", x, y), x**y, rtol=1e-14)
+
+
+def test_whole_results_are_exact(call):
+    k = np.arange(-300.0, 300)
+    np.testing.assert_array_equal(call("exp2", k), 2**k)
+    np.testing.assert_array_equal(call("log2", 2**k), k)
+    np.testing.assert_array_equal(call("log10", 10**k), k)
+    x, y = (grid.ravel() for grid in np.meshgrid(np.arange(1.0, 32), np.arange(9.0)))
+    np.testing.assert_array_equal(call("pow", x, y), x**y)
+    np.testing.assert_array_equal(call("pow", x * x, np.full_like(x, 0.5)), x)
 
 
 def test_special_functions(call):
