@@ -13,7 +13,7 @@ int main(int count, char**) {
   for (int trial = 0; trial < 2000; ++trial) {
     const Pack factor = 0.5 * count;
     Pack x[kChains];
-    for (int k = 0; k < kChains; ++k) x[k] = k + trial;
+    for (int k = 0; k < kChains; ++k) x[k] = pystanpf::lane_numbers() + double(k + trial);
     const auto began = std::chrono::steady_clock::now();
     for (int round = 0; round < kRounds; ++round) {
       for (Pack& value : x) value = value * factor + 1.0;

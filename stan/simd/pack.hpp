@@ -194,14 +194,32 @@ PYSTANPF_INLINE void prefetch(const double* p) {
   for (int k = 0; k < kLanes; k += 8) __builtin_prefetch(p + k, 0, 2);
 }
 
+// Clang fuses a product and a sum only within one expression, unless told otherwise.
+#if defined(__FMA__) && defined(__clang__)
+#pragma float_control(push)
+#pragma clang fp contract(fast)
+#endif
 PYSTANPF_INLINE Pack operator+(Pack a, Pack b) { return {a.low + b.low, a.high + b.high}; }
 PYSTANPF_INLINE Pack operator-(Pack a, Pack b) { return {a.low - b.low, a.high - b.high}; }
 PYSTANPF_INLINE Pack operator*(Pack a, Pack b) { return {a.low * b.low, a.high * b.high}; }
+#if defined(__FMA__) && defined(__clang__)
+#pragma float_control(pop)
+#endif
 PYSTANPF_INLINE Pack operator/(Pack a, Pack b) { return {a.low / b.low, a.high / b.high}; }
 PYSTANPF_INLINE Pack operator-(Pack a) { return {-a.low, -a.high}; }
 PYSTANPF_INLINE Pack& operator+=(Pack& a, Pack b) { return a = a + b; }
 PYSTANPF_INLINE Pack& operator-=(Pack& a, Pack b) { return a = a - b; }
 PYSTANPF_INLINE Pack& operator*=(Pack& a, Pack b) { return a = a * b; }
+
+// Marks a product with several uses. GCC would repeat it in a multiply-add for each, though
+// processors have fewer pipes for those than for additions.
+PYSTANPF_INLINE Pack shared_product(Pack x) {
+#if defined(__FMA__) && !defined(__clang__)
+  asm("" : "+v"(x.low));
+  asm("" : "+v"(x.high));
+#endif
+  return x;
+}
 
 #define PYSTANPF_HALVES(f, a, b) {native::f(a.low, b.low), native::f(a.high, b.high)}
 PYSTANPF_INLINE Mask operator&&(Mask a, Mask b) { return PYSTANPF_HALVES(both, a, b); }

@@ -34,8 +34,8 @@ def heavy_tailed_returns(at, rng):
 
 # The model, the series' length, the prior, and the options of `calibrate`.
 STUDIES = {
-    "linear_gaussian": ("linear_gaussian", 10, linear_gaussian_prior, {}),
-    "stochastic_volatility": ("stochastic_volatility", 30, volatility_prior, {}),
+    "linear_gaussian": ("linear_gaussian", 20, linear_gaussian_prior, {}),
+    "stochastic_volatility": ("stochastic_volatility", 200, volatility_prior, {}),
     "wrong_likelihood": (
         "stochastic_volatility",
         30,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from ..errors import Unsupported
@@ -45,6 +45,7 @@ class Emitter:
         ordered = [n for n in g.root.walk() if n in self.live]
         self._function, self._arguments = function, arguments
         self._numbers = {node: k for k, node in enumerate(ordered)}
+        self._uses = Counter(a for n in ordered if n.op in ("add", "sub") for a in n.args)
         self._buffers = {n.attr: n for n in ordered if isinstance(n.attr, Buffer)}
         self._recalled: dict[Block, list[Node]] = defaultdict(list)
         self._results: dict[Node, list[Node]] = defaultdict(list)
@@ -181,6 +182,8 @@ class Emitter:
 
     def _define(self, node: Node) -> None:
         value = self._expression(node)
+        if node.op == "mul" and node.varying and self._uses[node] > 1:
+            value = f"shared_product({value})"
         row = OPERATIONS.get(node.op)
         fixed = node.op in ("dim", "read", "select") or row
         if fixed and all(a in self._fixed or a.op == "const" for a in node.args):
@@ -209,14 +212,23 @@ class Emitter:
             for k, node in enumerate(nodes):
                 self._line(f"const {_type(node)} {self._name(recalls[node])} = {slots}[{k}];")
 
-    def _push(self, block: Block) -> None:
+    def _make_room(self, block: Block, trips: str = "") -> None:
         for kind, nodes in self._by_stack(block).items():
-            slots = f"keep_{self._numbers[nodes[0]]}"
-            self._line(
-                f"{kind}* const {slots} = {_STACKS.get(kind, 'scalars_')}.push({len(nodes)});"
-            )
-            for k, node in enumerate(nodes):
-                self._line(f"{slots}[{k}] = {self._name(node)};")
+            slots, stack = f"keep_{self._numbers[nodes[0]]}", _STACKS.get(kind, "scalars_")
+            self._line(f"{kind}* {slots} = {stack}.push({len(nodes)}{trips});")
+
+    def _has_room_ahead(self, block: Block) -> bool:
+        """Whether a loop can push for all its trips at once. A call inside would spill registers."""
+        owner = block.owner
+        plain = owner is not None and owner.op == "loop" and not owner.attr
+        return plain and not any(node.blocks for node in block.nodes)
+
+    def _push(self, block: Block) -> None:
+        if not self._has_room_ahead(block):
+            self._make_room(block)
+        for nodes in self._by_stack(block).values():
+            for node in nodes:
+                self._line(f"*keep_{self._numbers[nodes[0]]}++ = {self._name(node)};")
 
     def _block(self, block: Block) -> None:
         self._pop(block)
@@ -260,6 +272,8 @@ class Emitter:
             self._line("  prefetch(step, i);")
         else:
             index, count = self._name(block.params[0]), self._name(owner.args[0])
+            if self._has_room_ahead(block):
+                self._make_room(block, f" * std::max<Index>({count}, 0)")
             guard = f" && any({self._name(block.params[1])})" if owner.attr else ""
             self._line(f"for (Index {index} = 0; {index} < {count}{guard}; ++{index}) {{")
         self._nested(block, {param: block.yields[k] for param, k in carried.items()})
