@@ -218,7 +218,7 @@ class Emitter:
             self._line(f"{kind}* {slots} = {stack}.push({len(nodes)}{trips});")
 
     def _has_room_ahead(self, block: Block) -> bool:
-        """Whether a loop can push for all its trips at once. A call inside would spill registers."""
+        """Whether a loop can push for all its trips at once: a call inside it spills registers."""
         owner = block.owner
         plain = owner is not None and owner.op == "loop" and not owner.attr
         return plain and not any(node.blocks for node in block.nodes)
