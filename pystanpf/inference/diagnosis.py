@@ -34,15 +34,17 @@ class Diagnosis:
     bias_se: float
     distortion: float  # The sd of one seed's error across the posterior.
     lowest_ess: tuple[tuple[int, int, float], ...]  # (call, t, mean ESS), both counted from 1.
+    dead: float  # The particles that get zero weight, in an average step.
+    most_dead: tuple[int, int, float]  # (call, t, their mean number) where it is highest.
     recommended: Settings
 
     def __str__(self) -> str:
         at = [f"{k} = {float(v):.4g}" if v.ndim == 0 else f"{k} = ..." for k, v in self.at.items()]
-        several = any(call > 1 for call, _, _ in self.lowest_ess)
-        steps = [
-            f"{ess:.1f} at t = {t}" + (f" of call {call}" if several else "")
-            for call, t, ess in self.lowest_ess
-        ]
+        several = any(call > 1 for call, _, _ in (*self.lowest_ess, self.most_dead))
+        *steps, worst = (
+            f"{count:.1f} at t = {t}" + (f" of call {call}" if several else "")
+            for call, t, count in (*self.lowest_ess, self.most_dead)
+        )
         s = self.settings
         rows = {
             "filter": f"{s.particles} particles, {s.proposal}, {s.resampling}, {s.gradient}",
@@ -53,6 +55,7 @@ class Diagnosis:
             "bias": f"{self.bias:+.2f} (se {self.bias_se:.2f}) against the exact filter",
             "distortion": f"{self.distortion:.2g} across the posterior",
             "lowest ESS": "; ".join(steps),
+            "zero weights": f"{self.dead:.2g} a step, and {worst}" if self.dead else "none",
             "recommended": tuning.describe(self.recommended),
         }
         return "\n".join(f"{name:<16}{text}" for name, text in rows.items())
@@ -125,12 +128,14 @@ def _measure(
     exact = measure.reference(x[None], measure.values(problem, precise, x[None], 16, rng))
     table = measure.values(problem, settings, tuned.reference.points, 8, rng)
 
-    ess: dict[tuple[int, int], list[float]] = {}
+    seen: dict[tuple[int, int], list[tuple[float, float]]] = {}
     for _ in range(min(replicates, 10)):
         for c, call in enumerate(problem.watchable(fresh_seed(settings, rng)).watch(x), 1):
-            for t, value in enumerate(call.ess, 1):
-                ess.setdefault((c, t), []).append(value)
-    steps = [(c, t, sum(values) / len(values)) for (c, t), values in ess.items()]
+            for t, pair in enumerate(zip(call.ess, call.dead, strict=True), 1):
+                seen.setdefault((c, t), []).append(pair)
+    ess, dead = (
+        [(c, t, float(np.mean(pairs, axis=0)[k])) for (c, t), pairs in seen.items()] for k in (0, 1)
+    )
 
     return Diagnosis(
         settings=resolved,
@@ -141,6 +146,8 @@ def _measure(
         bias=float(mean - exact.values[0]),
         bias_se=math.hypot(value_sd / math.sqrt(replicates), exact.error),
         distortion=measure.distortion(table, tuned.reference),
-        lowest_ess=tuple(sorted(steps, key=lambda step: step[2])[:3]),
+        lowest_ess=tuple(sorted(ess, key=lambda step: step[2])[:3]),
+        dead=sum(count for _, _, count in dead) / max(len(dead), 1),
+        most_dead=max(dead, key=lambda step: step[2], default=(1, 1, 0.0)),
         recommended=tuned.settings,
     )

@@ -49,6 +49,7 @@ class FilterCall:
     discrete: bool
     proposals: tuple[str, ...]  # Those that the model qualifies for.
     ess: Array  # One entry a step.
+    dead: Array  # Likewise: how many particles had zero weight.
 
 
 class Problem:
@@ -251,6 +252,7 @@ class Target:
                 call["discrete"],
                 tuple(call["proposals"]),
                 np.array(call["ess"], float),
+                np.array(call["dead"], float),
             )
             for call in json.loads(report)
         ]

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pystanpf
 from pystanpf import Settings
 from tests import reference
 from tests.inference import cases
-from tests.support import log_density
+from tests.support import build, log_density
 
 AT = {"level_sd": 1.0, "observation_sd": 1.5}
 
@@ -50,6 +51,19 @@ def test_it_names_the_step_of_an_outlier():
         model, {**data, "y": y}, settings=Settings(), at=AT, seed=1, details=True
     )
     assert found.lowest_ess[0][:2] == (1, 17)
+
+
+def test_it_counts_the_particles_that_meet_a_nan():
+    shift = np.array([9, 1, -0.5, 9])
+    data = {"T": 4, "y": [3, 1, 0.5, 3], "shift": shift}
+    plain = Settings(particles=1000, resampling="multinomial")
+    found = pystanpf.diagnose(
+        build("roots"), data, settings=plain, at={"sd": 1}, seed=1, details=True
+    )
+    expected, error = 1000 * stats.norm.cdf(-shift), 4 * np.sqrt(1000 / 4 / 10)  # Over 10 seeds.
+    assert found.most_dead == (1, 3, pytest.approx(expected[2], abs=error))
+    assert found.dead == pytest.approx(expected.mean(), abs=error / 2)
+    assert "at t = 3" in str(found).splitlines()[-2]
 
 
 def test_it_finds_a_usable_filter_where_the_defaults_gradient_explodes():
