@@ -1,10 +1,12 @@
 """Turning a user's data into the plain numbers and lists that Stan's JSON format holds."""
 
+import contextlib
 import json
 import math
 import numbers
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -46,6 +48,21 @@ def prepare_data(data: Data) -> dict[str, Any]:
             raise ValueError(f"Data variable {name!r} is None; use NaN for a missing value.")
         prepared[name] = _convert(value, name)
     return prepared
+
+
+@contextlib.contextmanager
+def naming_missing(data: Mapping[str, Any]) -> Iterator[None]:
+    """Explain a variable that ``data`` lacks, which Stan reports as one of the wrong shape."""
+    try:
+        yield
+    except RuntimeError as error:
+        found = re.search(r"stage=data initialization; variable name=(\w+)", str(error))
+        if not found or found[1] in data:
+            raise
+        advice = ' Add "pf": pystanpf.Settings(...).vector.' if found[1] == "pf" else ""
+        raise RuntimeError(
+            f"The data lacks {found[1]!r}; it has {list(data)}.{advice}\n{error}"
+        ) from None
 
 
 def _read_json(path: Path) -> dict[str, Any]:

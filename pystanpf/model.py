@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 import bridgestan
 from cmdstanpy import CmdStanModel
 
-from pystanpf.data import Data, prepare_data
+from pystanpf.data import Data, naming_missing, prepare_data
 from pystanpf.toolchain.choice import Locations, build
 from pystanpf.toolchain.program import Job, Program, run_stanc, source_info
 
@@ -96,13 +96,14 @@ def _preparing_data(method: _Method) -> _Method:
 
     @functools.wraps(method)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
+        data = {}
         if len(args) > position:
-            args = (*args[:position], prepare_data(args[position]), *args[position + 1 :])
+            args = (*args[:position], data := prepare_data(args[position]), *args[position + 1 :])
         elif "data" in kwargs:
-            kwargs["data"] = prepare_data(kwargs["data"])
+            kwargs["data"] = data = prepare_data(kwargs["data"])
         if method.__name__ == "sample" and _needs_process_per_chain(kwargs):
             kwargs.setdefault("force_one_process_per_chain", True)
-        with _ThreadSetting.preserved():
+        with _ThreadSetting.preserved(), naming_missing(data):
             return method(*args, **kwargs)
 
     return cast(_Method, wrapper)
@@ -150,13 +151,15 @@ class Model(CmdStanModel):
 
         ``seed`` feeds the random draws in ``transformed data``, not the filter's.
         """
-        return bridgestan.StanModel(
-            self.library,
-            json.dumps(prepare_data(data)),
-            seed=seed,
-            capture_stan_prints=capture_stan_prints,
-            warn=False,  # about loading a library twice, but one in the cache never changes
-        )
+        prepared = prepare_data(data)
+        with naming_missing(prepared):
+            return bridgestan.StanModel(
+                self.library,
+                json.dumps(prepared),
+                seed=seed,
+                capture_stan_prints=capture_stan_prints,
+                warn=False,  # about loading a library twice, but one in the cache never changes
+            )
 
     def code(self) -> str:
         """Return the program's text as it was built."""

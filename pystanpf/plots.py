@@ -211,6 +211,8 @@ def _by_draw(name: str, values: Any) -> tuple[Array, str | None]:
     """Return ``values`` with shape (draws, T), and the name of its time axis if it has one."""
     advice = "Select one component of a vector state, as in x[..., 0]."
     axis = None
+    if hasattr(values, "posterior") or hasattr(values, "stan_variable"):
+        raise TypeError(f'{name} must be one variable of a fit, as in fit.posterior["x"].')
     if hasattr(values, "dims"):
         own = [dim for dim in values.dims if dim not in _DRAW_DIMS]
         if len(own) != 1:

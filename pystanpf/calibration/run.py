@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
@@ -85,6 +86,7 @@ def calibrate(
 
     if tasks := [(study, i, truth) for i, truth in enumerate(truths) if i not in records]:
         with contextlib.ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings())  # The replications change its filters.
             if executor is None:
                 threads = cores() if first.thread_safe else 1
                 executor = stack.enter_context(ThreadPoolExecutor(threads))

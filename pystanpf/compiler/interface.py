@@ -108,6 +108,8 @@ def _interface(program: Program, entries: list[Function]) -> Interface:
             functions[key] = found
     for declared in entries:
         _check_result(declared, state)
+    for function in (*entries, *functions.values()):
+        _check_order(function, entry)
     draws = [(f, e) for f, e in _reachable(program, list(functions.values())) if _is_draw(e)]
     for function, call in draws:
         if call.name not in FUNCTIONS:
@@ -145,6 +147,17 @@ def _find_function(
         f"{'defined' if written[0].body else 'declared with no body'} as\n"
         f"  {_as_written(written[0])}\nbut must be defined as\n{wanted}"
     )
+
+
+def _check_order(function: Function, entry: Function) -> None:
+    """Arguments pass by position, so two of one type would swap unnoticed. New names are fine."""
+    wanted = [p.name for p in entry.parameters[2:]]
+    found = [p.name for p in function.parameters[len(function.parameters) - len(wanted) :]]
+    if any(name != ours and name in wanted for name, ours in zip(found, wanted, strict=True)):
+        raise ModelError(
+            f"{function.name} ends in the arguments ({', '.join(found)}), but {entry.name} in "
+            f"({', '.join(wanted)}). They pass by position, so give them the same order."
+        )
 
 
 def _check_data(function: Function, leading: tuple[str, ...], own: tuple[Argument, ...]) -> None:

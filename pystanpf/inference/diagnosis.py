@@ -39,7 +39,7 @@ class Diagnosis:
     recommended: Settings
 
     def __str__(self) -> str:
-        at = [f"{k} = {float(v):.4g}" if v.ndim == 0 else f"{k} = ..." for k, v in self.at.items()]
+        at = [f"{name} = {_brief(value)}" for name, value in self.at.items()]
         several = any(call > 1 for call, _, _ in (*self.lowest_ess, self.most_dead))
         *steps, worst = (
             f"{count:.1f} at t = {t}" + (f" of call {call}" if several else "")
@@ -59,6 +59,11 @@ class Diagnosis:
             "recommended": tuning.describe(self.recommended),
         }
         return "\n".join(f"{name:<16}{text}" for name, text in rows.items())
+
+
+def _brief(value: Array) -> str:
+    shown = ", ".join(f"{x:.4g}" for x in value.flat[:4])
+    return f"[{shown}{', ...' if value.size > 4 else ''}]" if value.ndim else shown
 
 
 @overload

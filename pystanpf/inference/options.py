@@ -17,6 +17,7 @@ from pystanpf.inference.chain import Chain, Dynamics, Metric, Plan
 from pystanpf.inference.execution import Monitor
 from pystanpf.inference.region import Region
 from pystanpf.inference.target import Array
+from pystanpf.settings import Settings
 
 SAMPLERS: dict[str, Callable[[Plan, Monitor], Chain]] = {
     "nuts": nuts.run_nuts,
@@ -161,5 +162,6 @@ def _own(sampler: str, rest: dict[str, Any]) -> dict[str, Any]:
     elif sampler == "rhmc":
         allowed, rest["steps"] = {"steps"}, _between("steps", rest.get("steps", 2.5), math.inf)
     if unknown := set(rest) - allowed:
-        raise TypeError(f"sample with sampler={sampler!r} does not take {sorted(unknown)}")
+        advice = ". Pass settings=pystanpf.Settings(...)" if unknown & set(vars(Settings())) else ""
+        raise TypeError(f"sample with sampler={sampler!r} does not take {sorted(unknown)}{advice}")
     return rest

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -84,8 +85,17 @@ def examine_mixing(
     ess = np.nan_to_num(ess, nan=0 if np.isnan(ess).all() else np.inf, posinf=np.inf)
     divergent = np.mean([np.mean(chain.draws.stats.get("diverging", 0)) for chain in chains])
     return Mixing(
-        r_hat.max(), names[r_hat.argmax()], ess.min(), names[ess.argmin()], float(divergent)
+        r_hat.max(),
+        _as_in_stan(names[r_hat.argmax()]),
+        ess.min(),
+        _as_in_stan(names[ess.argmin()]),
+        float(divergent),
     )
+
+
+def _as_in_stan(name: str) -> str:
+    """Write `b.1.2` as `b[1, 2]`."""
+    return re.sub(r"\.([\d.]*\d)", lambda found: f"[{found[1].replace('.', ', ')}]", name)
 
 
 def of_filter(
@@ -163,7 +173,8 @@ def of_mixing(mixing: Mixing, chains: int) -> list[str]:
         )
     elif mixing.ess < 100 * min(chains, 4):
         found.append(
-            f"{mixing.ess_of} has only {mixing.ess:.0f} effective draws. Raise draws or thin."
+            f"{mixing.ess_of} has only {mixing.ess:.0f} effective draws. Sample again with "
+            "more draws, or with a higher thin=, which lengthens the chains."
         )
     if mixing.divergent > DIVERGENT_SHARE:
         found.append(

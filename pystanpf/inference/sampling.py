@@ -100,6 +100,8 @@ def sample(
     starts = _starts(problem, inits, chains, rng)
 
     with contextlib.ExitStack() as stack:
+        # cmdstanpy mutes all warnings while it reads draws. Two threads at that can leave them so.
+        stack.enter_context(warnings.catch_warnings())
         if executor is None:
             # Threads suffice: the work is in Stan's processes, or in C calls that free the GIL.
             threads = (parsed.parallel_chains or cores()) if problem.thread_safe else 1

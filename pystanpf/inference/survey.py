@@ -89,5 +89,9 @@ def _finite_starts(
             half = CLIMBS // 2
             others = best[half :: max((len(best) - half) // half, 1)][-half:]
             return scout, [x for _, x in best[:half] + others]
-    where = "the given parameter values" if given else "every starting point tried (pass inits=)"
-    raise RuntimeError(f"Stan rejects {where}: {target.error or 'the log density is not finite'}")
+    where = "the given parameter values" if given else "every starting point tried"
+    raise RuntimeError(
+        f"Stan rejects {where}: {target.error or 'the log density is not finite'}\n"
+        "If neither the data nor the model is at fault, give other parameter values: inits= for "
+        "sample, or at= for diagnose."
+    )

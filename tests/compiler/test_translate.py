@@ -27,6 +27,11 @@ def with_observation(body, more=""):
             r"must define transition_rng. Add\n  real transition_rng\(real x_prev, int t, real mu,",
         ),
         ("initial_rng(real mu,", "initial_rng(data real mu,", "declares `data real mu`"),
+        (
+            "lpdf(real y, real x, int t, real mu, real phi,",
+            "lpdf(real y, real x, int t, real phi, real mu,",
+            r"observation_lpdf ends in the arguments \(phi, mu, sigma\).*same order",
+        ),
         ("real observation_lpdf(", "real other_lpdf(", "must define observation_lpdf"),
         (
             "transition_rng(real x, int t,",

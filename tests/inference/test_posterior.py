@@ -2,6 +2,8 @@
 
 import json
 import re
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -104,6 +106,14 @@ def test_eight_particles_warns_and_suggests_a_count(sampler):
     with pytest.warns(PosteriorWarning):
         fit = pystanpf.sample(*cases.case("level"), settings=Settings(particles=8), **options)
     assert int(re.search(r"Use particles=(\d+)", fit.attrs["warnings"])[1]) >= 32
+
+
+def test_a_thread_that_leaves_warnings_muted_does_not_silence_ours():
+    with (
+        ThreadPoolExecutor(1, initializer=warnings.simplefilter, initargs=("ignore",)) as executor,
+        pytest.warns(PosteriorWarning, match="too few|R-hat|effective draws"),
+    ):
+        pystanpf.sample(*cases.case("level"), chains=1, draws=20, seed=1, executor=executor)
 
 
 def test_an_uncorrected_poor_filter_warns():

@@ -86,6 +86,7 @@ def test_cmdstanpy_options_pass_through(tmp_path):
         ({"seed": -1}, ValueError, "seed must be"),
         ({"step_size": 0}, ValueError, "step_size must be"),
         ({"adapt_detla": 0.9}, TypeError, "adapt_detla"),
+        ({"particles": 256}, TypeError, "Pass settings="),
         ({"sampler": "mala", "steps": 3}, TypeError, "steps"),
         ({"settings": [128, 1]}, TypeError, "settings must be"),
         ({"executor": 4}, TypeError, "executor must be"),

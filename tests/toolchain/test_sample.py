@@ -149,6 +149,13 @@ def test_failures_name_their_cause(regression, data, change, options, message):
         regression.sample(data | change, **QUICK, **options)
 
 
+@pytest.mark.parametrize("method", ["sample", "bridgestan"])
+def test_a_misspelt_variable_is_called_missing(regression, data, method):
+    misspelt = {name.replace("y", "Y"): value for name, value in data.items()}
+    with pytest.raises(RuntimeError, match=r"lacks 'y'; it has .*'Y'"):
+        getattr(regression, method)(misspelt)
+
+
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [

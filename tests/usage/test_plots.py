@@ -2,6 +2,7 @@
 
 import io
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -82,6 +83,11 @@ def test_the_times_of_pandas_can_be_drawn(time):
 def test_bad_states_name_their_cause(x, options, message):
     with pytest.raises(ValueError, match=message):
         pystanpf.plot_states(x, **options)
+
+
+def test_a_whole_fit_is_not_states():
+    with pytest.raises(TypeError, match="one variable of a fit"):
+        pystanpf.plot_states(SimpleNamespace(posterior={}))
 
 
 def test_ess_matches_its_gaussian_limit():
