@@ -2,7 +2,8 @@
 
 Under a smooth filter Stan adapts as usual, from a good start and a good first metric. Under a
 rough one its adaptation would drive the step size to zero, so the warm-up of `chain` finds the step
-size and metric, and Stan samples with both fixed, as the paper's p-NUTS does.
+size and metric, and Stan samples with both fixed, as the paper's p-NUTS does. The same serves a
+posterior that is too narrow for Stan's estimate of the metric.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ from pystanpf.inference.execution import Monitor
 from pystanpf.inference.target import Array, Problem
 
 STAN_ADAPTATION = ("adapt_init_phase", "adapt_metric_window", "adapt_step_size")
+# Stan adds about 5e-5 to each variance that it estimates, which would swamp one below this.
+LEAST_VARIANCE = 1e-5
 
 _STATS: dict[str, tuple[str, type]] = {
     "lp__": ("lp", float),
@@ -87,8 +90,14 @@ def run_nuts(plan: Plan, monitor: Monitor) -> Chain:
 
 def _stan_can_adapt(plan: Plan) -> bool:
     """Stan adapts the step size and the metric together, unless the metric is the identity."""
-    unit = plan.options.get("metric") == "unit_e"
-    return not plan.rough and plan.dynamics.tune_step and (plan.dynamics.tune_metric or unit)
+    dynamics = plan.dynamics
+    if plan.rough or not dynamics.tune_step:
+        return False
+    if plan.options.get("metric") == "unit_e":
+        return True
+    mass = dynamics.metric.inverse_mass
+    variances = np.linalg.eigvalsh(mass) if dynamics.metric.dense else mass
+    return dynamics.tune_metric and bool(variances.min() > LEAST_VARIANCE)
 
 
 def _windows(warmup: int) -> dict[str, int]:

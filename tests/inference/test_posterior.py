@@ -82,6 +82,16 @@ def test_the_papers_filter_keeps_its_step():
     cases.assert_within_monte_carlo_error(fit, "level")
 
 
+def test_a_very_narrow_posterior_keeps_its_metric():
+    y = reference.simulate_linear_gaussian(20, 2.0, 1.0, 1.0, seed=1)  # It doubles at each step.
+    model = cases.case("linear_gaussian")[0]
+    fit = cases.sample(model, {"T": 20, "y": y}, chains=2, draws=300, max_attempts=1)
+    phi = fit.posterior["phi"].values
+    assert phi.std() < 1e-4
+    assert abs(phi.mean() - 2) < 4 * phi.std()
+    assert fit.sample_stats["n_steps"].mean() < 31
+
+
 def test_a_discrete_model_gets_the_exact_filter():
     model, data = cases.case("counts")
     fit = cases.sample(model, {"T": 15, "y": data["y"][:15]}, chains=1, draws=50, warmup=50)
