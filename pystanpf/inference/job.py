@@ -181,7 +181,10 @@ class Job:
         if options.sampler == "nuts":
             own |= {"metric": options.metric, "adapt_engaged": options.adapt_engaged}
             own["duration"] = duration
-        starts = starts or region.starts(self.problem.target(settings), self.chains, self.rng)
+        target = self.problem.target(settings)
+        if self.attempts > 1 and min(target.value_and_gradient(x)[0] for x in starts) == -math.inf:
+            starts = []  # A chain ended where this attempt's filter fails.
+        starts = starts or region.starts(target, self.chains, self.rng)
         return [
             Plan(
                 problem=self.problem,

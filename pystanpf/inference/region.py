@@ -196,9 +196,12 @@ def _plausible(target: Target, centre: Array, step: Array, *, guarded: bool = Tr
 
 def _pilot(target: Target, path: Sequence[Array], rng: np.random.Generator) -> Region:
     """Run HMC from where the climb stopped gaining mass, as it does on entering a funnel's neck."""
-    start, sds, most = path[-1], np.ones(len(path[-1])), -math.inf
+    start, sds, most, highest = path[-1], np.ones(len(path[-1])), -math.inf, -math.inf
     for i in sorted({min(2**k, len(path)) - 1 for k in range(1, len(path).bit_length() + 1)}):
-        value, here = target.value_and_gradient(path[i])[0], widths(target, path[i])
+        value = target.value_and_gradient(path[i])[0]
+        if not value > highest:  # The climb had another seed, and far out that changes everything.
+            continue
+        highest, here = value, widths(target, path[i])
         mass = value + np.log(here).sum()
         if mass < most - 5:
             break
