@@ -1,4 +1,4 @@
-"""Hand-tuned JAX filters. Their noise is drawn beforehand, as ours is cached.
+"""Tuned JAX filters. Their noise is drawn beforehand, as ours is cached.
 
 `systematic` and `ordered` use the stop-gradient estimator, which is `mop`. The variants here were
 the fastest of those tried: a sequential prefix sum, a scatter in place of a search, one integer
