@@ -22,9 +22,11 @@ data = {"T": len(returns), "y": returns}
 
 model = pystanpf.load_model("stochastic_volatility_t", states=True)
 days = {name: ["day"] for name in ("x", "filtered_mean", "filtered_sd")}
-# A kept draw costs several runs of a larger filter, for its weight and its states, so thin.
+# Few particles reach the crisis's largest returns, so both filters get more than tuning would give.
+filters = {"settings": pystanpf.Settings(particles=256), "correct": pystanpf.Settings.exact(1024)}
+# A kept draw costs several runs of a filter, for its weight and its states, so thin.
 fit = pystanpf.sample(
-    model, data, draws=600, thin=2, seed=1, coords={"day": returns.index}, dims=days
+    model, data, draws=600, thin=2, seed=1, coords={"day": returns.index}, dims=days, **filters
 )
 print(az.summary(fit, var_names=["mu", "phi", "sigma", "nu"]))
 
