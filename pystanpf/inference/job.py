@@ -144,20 +144,24 @@ class Job:
         self.gradients["warmup"] += sum(chain.warmup_gradients for chain in chains)
         self.gradients["sampling"] += sum(chain.sampling_gradients for chain in chains)
 
-        weights, tail, doubts = None, None, []
-        if self.correct and not pseudo_marginal:
+        weights, tail, doubts, missed = None, None, [], []
+        draws = np.concatenate([chain.positions for chain in chains])
+        if pseudo_marginal:
+            missed = review.of_proposal(problem, resolved, draws, "settings", self.rng)
+        elif self.correct:
             with self._phase("correction"):
                 weights, tail = self._correct(chains, settings, exact)
                 if tail.share > review.TAIL_SHARE and self.correct is True:
                     exact = replace(exact, particles=4 * exact.particles)
                     weights, tail = self._correct(chains, settings, exact)
+                missed = review.of_proposal(problem, exact, draws, "correct", self.rng)
             doubts = review.of_correction(weights, tail, resolved)
 
         mixing = review.examine_mixing(problem, chains, weights)
         found = review.of_filter(
             resolved, quality, tuned, corrected=bool(weights), pseudo_marginal=pseudo_marginal
         )
-        found += doubts + review.of_mixing(mixing, len(chains))
+        found += doubts + missed + review.of_mixing(mixing, len(chains))
         return Attempt(
             options, resolved, quality, plans, chains, weights, tail, mixing, bool(doubts), found
         )

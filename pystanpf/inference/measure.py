@@ -70,6 +70,25 @@ def distortion(table: Array, exact: Reference) -> float:
     return math.sqrt(max(typical(spread) ** 2 - exact.error**2, 0.0))
 
 
+def shortfall(
+    problem: Problem, settings: Settings, rival: Settings, points: Array, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return the median of `rival`'s value less `settings`', and its standard error.
+
+    Both filters are unbiased. The second is averaged over seeds, which removes the shortfall that
+    light-tailed noise causes. Each point has its own seeds, so that the gaps are independent.
+    """
+    gaps = []
+    for point in points[:, None]:
+        ours = np.logaddexp.reduce(values(problem, settings, point, 8, rng)) - math.log(8)
+        with np.errstate(invalid="ignore"):
+            gaps.append(values(problem, rival, point, 1, rng) - ours)
+    low, median, high = np.quantile(
+        np.nan_to_num(gaps).clip(-COLLAPSED, COLLAPSED), [0.25, 0.5, 0.75]
+    )
+    return float(median), float(0.93 * (high - low) / math.sqrt(len(points)))
+
+
 def _unexplained(target: Target, start: Array, step: Array, weights: Array) -> float:
     """Return the value's change along `step`, less a quadrature of the gradient along it."""
     path = [target.value_and_gradient(start + s * step) for s in np.linspace(0, 1, len(weights))]

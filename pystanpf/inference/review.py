@@ -13,7 +13,7 @@ from pystanpf.inference.chain import Chain
 from pystanpf.inference.correction import Correction
 from pystanpf.inference.measure import Quality
 from pystanpf.inference.target import Array, Problem
-from pystanpf.inference.tuning import Tuning, describe, suggest_particles
+from pystanpf.inference.tuning import LINEARISED, Tuning, describe, suggest_particles
 from pystanpf.settings import Settings
 
 PARETO_K = 0.7
@@ -23,6 +23,7 @@ TAIL_SHARE = 0.02
 R_HAT = 1.02
 DIVERGENT_SHARE = 0.005
 FEWEST_PARTICLES = 16
+SHORTFALL = 0.05
 
 
 class PosteriorWarning(UserWarning):
@@ -160,6 +161,27 @@ def of_correction(correction: Correction, tail: Tail, settings: Settings) -> lis
             f"with {exact.particles} particles, so that tail may be cut short. {advice}"
         ]
     return []
+
+
+def of_proposal(
+    problem: Problem, exact: Settings, draws: Array, argument: str, rng: np.random.Generator
+) -> list[str]:
+    """Judge the filter that has the last word, which the user names in `argument`.
+
+    A linearised proposal that misses a mode of the state is unbiased only through huge weights that
+    a run may never see. It then falls short of the bootstrap, with nothing else to show for it.
+    """
+    if exact.proposal not in LINEARISED:
+        return []
+    plain = Settings.exact(min(max(4 * exact.particles, 4096), 10**7), 1)
+    gap, error = measure.shortfall(problem, exact, plain, rng.choice(draws, 48), rng)
+    if not gap - 2 * error > SHORTFALL:
+        return []
+    return [
+        f"The {exact.proposal} proposal misses part of the likelihood, as it can where the state "
+        f"has two modes: it falls {gap:.2g} nats short of the bootstrap, so the draws may be "
+        f"biased. Use {argument}=Settings.exact({plain.particles}, 1)."
+    ]
 
 
 def of_mixing(mixing: Mixing, chains: int) -> list[str]:

@@ -26,6 +26,7 @@ FEWEST, MOST = 64, 16384
 # The optimal proposal is cheap here on purpose: it alone holds up as observations get sharp, and
 # that can happen in a tail that no measured point reaches.
 _PROPOSAL_COST = {"optimal": 0.25, "bootstrap": 1.0, "custom": 1.5, "ekf": 2.0, "ukf": 3.0}
+LINEARISED = ("ekf", "ukf")
 _SORTING_COST = 3.0
 _OVERHEAD = 128  # The cost of a gradient apart from its particles, in particles.
 _DISCOUNTS = {"score": (0.5, 0.7, 0.9, 0.97, 1.0), "mop": (0.7, 0.97)}
@@ -68,7 +69,7 @@ def choose(
     fewest = min(2 * beyond.exact.particles, MOST) if beyond else FEWEST
     exact = _best_proposal(problem, survey, points, fewest, rng)
     exact, table = enough_particles(problem, exact, points, 0.4, rng)
-    if exact.proposal in ("ekf", "ukf"):
+    if exact.proposal in LINEARISED:
         exact, table = _safer(problem, exact, table, points, rng)
     reference = measure.reference(points, table)
 
@@ -96,7 +97,7 @@ def _safer(
     """Return the bootstrap instead, if it is about as steady with a few times the particles.
 
     A linearised proposal can miss a second mode on nearly every seed. It then looks steady, and
-    neither the correction nor its checks see what is lost.
+    the correction does not restore what is lost.
     """
     plain = replace(guided, proposal="bootstrap", particles=min(4 * guided.particles, MOST))
     theirs = measure.values(problem, plain, points, 4, rng)

@@ -110,6 +110,18 @@ def test_moments_on_a_bimodal_filter_warns_about_the_filter(length):
     assert any("Settings" in str(w.message) and "filter" in str(w.message) for w in caught)
 
 
+@pytest.mark.parametrize(("name", "misses"), [("kitagawa", True), ("level", False)])
+@pytest.mark.parametrize(("sampler", "argument"), [("nuts", "correct"), ("pmmh", "settings")])
+def test_a_proposal_that_misses_a_mode_warns(name, misses, sampler, argument):
+    filters = {
+        "settings": Settings(particles=32),
+        argument: Settings(particles=128, proposal="ekf"),
+    }
+    fit = cases.sample(*cases.case(name), sampler=sampler, chains=1, draws=20, warmup=20, **filters)
+    warning = rf"The ekf proposal misses .* Use {argument}=Settings.exact\(4096, 1\)"
+    assert bool(re.search(warning, fit.attrs["warnings"])) == misses
+
+
 @pytest.mark.parametrize("sampler", ["nuts", "pmmh"])
 def test_eight_particles_warns_and_suggests_a_count(sampler):
     options = {"sampler": sampler, "chains": 1, "draws": 50, "warmup": 50, "seed": 1}
