@@ -109,6 +109,45 @@ def test_header_alone_builds_the_model_and_notices_edits(tmp_path):
         assert f"disagree on {part}. Run `pystanpf header` again" in run(data, mu, 0.25, 0.25)
 
 
+GUIDED = """
+    functions {
+      vector initial_rng(real a) { return rep_vector(normal_rng(0, 1), 2); }
+      vector transition_rng(vector x, int t, real a) { return to_vector(normal_rng(x, 1)); }
+      real observation_lpdf(real y, vector x, int t, real a) { return normal_lpdf(y | x[1], 1); }
+      vector proposal_rng(vector x_prev, real y, int t, real a) {
+        return to_vector(normal_rng(x_prev, 2));
+      }
+      real proposal_lpdf(vector x, vector x_prev, real y, int t, real a) {
+        return normal_lpdf(x | x_prev, 2);
+      }
+      real transition_lpdf(vector x, vector x_prev, int t, real a) {
+        return normal_lpdf(x | x_prev, 1);
+      }
+      real particle_loglik(data array[] real y, data vector pf, real a);
+    }
+    data { array[3] real y; }
+    parameters { real a; }
+    model { target += particle_loglik(y, [64, 1]', a); }
+"""
+
+
+@pytest.mark.slow
+def test_header_notices_a_new_state_size_or_proposal(tmp_path):
+    edited = GUIDED.replace("1), 2)", "1), a == 1 ? 3 : 2)")
+    edited = edited.replace("normal_rng(x_prev, 2)", "normal_rng(x_prev, a == 2 ? 3 : 2)")
+    run, data = build_alone(tmp_path, GUIDED, edited), {"y": [0.5, -1.5, 0.25]}
+    assert np.isfinite(float(run(data, 0)))
+    assert "disagree on the state's size" in run(data, 1)
+    assert "disagree on the custom proposal" in run(data, 2)
+
+
+@pytest.mark.slow
+def test_header_notices_a_new_argument(tmp_path):
+    edited = GUIDED.replace("real a)", "real a, real b)").replace("', a)", "', a, 1.0)")
+    run = build_alone(tmp_path, GUIDED, edited)
+    assert "disagree on the number of arguments" in run({"y": [0.5, -1.5, 0.25]}, 0)
+
+
 @pytest.mark.slow
 def test_a_fresh_header_is_never_taken_for_stale(tmp_path):
     """With counts, draws whose order C++ leaves open, a proposal and wild parameters."""
