@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from pystanpf.toolchain.cache import write_files
+from pystanpf.toolchain.cache import cache_dir, write_files
 from pystanpf.toolchain.cxx import Compiler
 from pystanpf.toolchain.errors import BuildError, build_failure
 from pystanpf.toolchain.progress import progress_bar
@@ -32,6 +32,11 @@ def run_cmake(
     progress: bool,
 ) -> Path:
     """Write ``files`` into ``scratch``, build them, and return the folder of products."""
+    if ";" in str(scratch):
+        raise BuildError(
+            f"CMake cannot build in {cache_dir()}, since its path holds a semicolon. "
+            "Set the environment variable PYSTANPF_CACHE to another folder."
+        )
     write_files(scratch, files)
     build, log = scratch / "build", scratch / "build.log"
     cmake, ninja = _tools()

@@ -24,6 +24,8 @@ from pystanpf.toolchain.progress import progress_bar
 
 _EXE = ".exe" if os.name == "nt" else ""
 _BRIDGESTAN_VERSION = "src/version.hpp"
+# What the makefiles and the compiler take from the environment.
+_BUILD_ENVIRONMENT = re.compile(r"(CXX|CPPFLAGS|LDFLAGS|LDLIBS|STAN_|TBB_).*|STANCFLAGS|CPATH|O")
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,12 @@ class _Installation:
         what = f"{program.identifier} with {type(self).__name__}"
         names = ("makefile", "Makefile", "make/local", _BRIDGESTAN_VERSION)
         settings = [self.root / name for name in names]
+        environment = {k: v for k, v in os.environ.items() if _BUILD_ENVIRONMENT.fullmatch(k)}
+        environment.pop("STAN_NUM_THREADS", None)  # Read at run time; cmdstanpy sets it.
         entry = cache.entry_path(
             "installed",
             (self.root, [path.read_bytes() for path in settings if path.is_file()]),
-            (self._make_variables(), self.compiler.version),
+            (self._make_variables(), self.compiler.version, environment),
             (product, program.text, program.includes, header),
         )
 

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+import pystanpf
 from pystanpf.toolchain import BuildError, cache
 
 BUILDER = """
@@ -55,6 +56,12 @@ def test_failed_build_leaves_nothing(tmp_path):
     with pytest.raises(BuildError):
         cache.ensure(cache.entry_path("models", "key"), make)
     assert cache.cache_size() == 0
+
+
+def test_a_semicolon_in_the_caches_path(tmp_path, monkeypatch, regression_file):
+    monkeypatch.setenv("PYSTANPF_CACHE", str(tmp_path / "a;b"))
+    with pytest.raises(BuildError, match=r"semicolon.*PYSTANPF_CACHE"):
+        pystanpf.compile_model(regression_file, toolchain="bundled")
 
 
 def test_unwritable_cache(tmp_path, monkeypatch):

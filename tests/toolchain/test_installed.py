@@ -111,6 +111,13 @@ def test_variables_and_freshness(installed, own_cache, tmp_path, monkeypatch):
     assert installed[0].variables["STAN_FLAGS"] not in (suffix, "")
 
 
+def test_the_environments_flags_rebuild(installed, own_cache, regression_file, monkeypatch):
+    for name, calls in [("STAN_NUM_THREADS", 1), ("CXXFLAGS", 2), ("UNRELATED", 2), ("CPATH", 3)]:
+        monkeypatch.setenv(name, "3")
+        pystanpf.compile_model(regression_file)
+        assert installed[0].calls == calls
+
+
 def test_failed_make(installed, own_cache, regression_file):
     installed[0].makefile.write_text(
         installed[0].read("makefile").replace("cp product", "c++ absent.o -o")
