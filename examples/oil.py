@@ -22,12 +22,8 @@ data = {"T": len(returns), "y": returns}
 
 model = pystanpf.load_model("stochastic_volatility_t", states=True)
 days = {name: ["day"] for name in ("x", "filtered_mean", "filtered_sd")}
-# Few particles reach the crisis's largest returns, so both filters get more than tuning would give.
-filters = {"settings": pystanpf.Settings(particles=256), "correct": pystanpf.Settings.exact(1024)}
-# A kept draw costs several runs of a filter, for its weight and its states, so thin.
-fit = pystanpf.sample(
-    model, data, draws=600, thin=2, seed=1, coords={"day": returns.index}, dims=days, **filters
-)
+# Few particles reach the crisis's largest returns, so the correction needs many, and takes minutes.
+fit = pystanpf.sample(model, data, seed=1, coords={"day": returns.index}, dims=days)
 print(az.summary(fit, var_names=["mu", "phi", "sigma", "nu"]))
 
 figure, panels = plt.subplot_mosaic("aa;bb;cd", figsize=(9, 9), layout="constrained")

@@ -151,7 +151,7 @@ class Job:
         elif self.correct:
             with self._phase("correction"):
                 weights, tail = self._correct(chains, settings, exact)
-                if tail.share > review.TAIL_SHARE and self.correct is True:
+                if review.lacks_particles(weights, tail) and self.correct is True:
                     exact = replace(exact, particles=4 * exact.particles)
                     weights, tail = self._correct(chains, settings, exact)
                 missed = review.of_proposal(problem, exact, draws, "correct", self.rng)

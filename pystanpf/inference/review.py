@@ -18,6 +18,7 @@ from pystanpf.settings import Settings
 
 PARETO_K = 0.7
 ESS_KEPT = 0.25
+NOISY_SD = 0.5
 TAIL_SD = 1.5
 TAIL_SHARE = 0.02
 R_HAT = 1.02
@@ -38,6 +39,7 @@ class Tail:
     """
 
     points: Array  # Some of the draws with extreme weights.
+    sd: float  # The exact filter's at those draws, across seeds.
     share: float  # Of the posterior, as a filter with many more particles sees it.
 
 
@@ -49,16 +51,26 @@ def examine_tail(
     chosen = rng.permutation(extreme)[:24]
     points = np.concatenate([chain.positions for chain in chains])[chosen]
     if not len(chosen):
-        return Tail(points, 0.0)
+        return Tail(points, 0.0, 0.0)
     exact = correction.settings
+    table = measure.values(problem, exact, points, 4, rng)
     with np.errstate(invalid="ignore"):
-        noisy = ~(measure.values(problem, exact, points, 4, rng).std(axis=0, ddof=1) < TAIL_SD)
+        noisy = ~(table.std(axis=0, ddof=1) < TAIL_SD)
     precise = replace(exact, particles=min(8 * exact.particles, 10**7))
     values = measure.values(problem, precise, points[noisy], 1, rng)[0]
     with np.errstate(over="ignore"):
         weights = np.exp(values - correction.baseline.ravel()[chosen[noisy]])
     mass = min(weights.sum() / len(chosen) * len(extreme) / len(log_weights), 1e9)
-    return Tail(points, float(mass / (1 + mass)))
+    return Tail(points, measure.noise(table), float(mass / (1 + mass)))
+
+
+def _unreliable(correction: Correction) -> bool:
+    return correction.pareto_k > PARETO_K or correction.ess_kept < ESS_KEPT
+
+
+def lacks_particles(correction: Correction, tail: Tail) -> bool:
+    """Tell whether the correction fails through its own filter's noise."""
+    return tail.share > TAIL_SHARE or (_unreliable(correction) and tail.sd > NOISY_SD)
 
 
 @dataclass(frozen=True)
@@ -143,13 +155,18 @@ def of_correction(correction: Correction, tail: Tail, settings: Settings) -> lis
             f"correct=Settings.exact({4 * exact.particles}, 1), or a better proposal, or a prior "
             "that keeps the parameters from where the filter collapses."
         )
+    elif lacks_particles(correction, tail):
+        advice = (
+            f"Its own filter has sd {tail.sd:.2g} at the draws with extreme weights. Use "
+            f"correct=Settings.exact({4 * exact.particles}, 1), or a better proposal."
+        )
     else:
         count = max(2 * settings.particles, exact.particles)
         advice = f"Sample with a more accurate filter, such as settings=Settings.exact({count}, 1)."
     if not np.isfinite(correction.log_weights).all() and correction.error:
         advice += f" The exact filter rejected some draws: {correction.error}"
 
-    if correction.pareto_k > PARETO_K or correction.ess_kept < ESS_KEPT:
+    if _unreliable(correction):
         return [
             f"The correction is unreliable: Pareto k is {correction.pareto_k:.2f} (at most "
             f"{PARETO_K} is safe), and the weights keep {correction.ess_kept:.0%} of the effective "

@@ -5,13 +5,15 @@ import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import pystanpf
 from pystanpf import PosteriorWarning, Settings
-from pystanpf.inference import arviz_compat
+from pystanpf.inference import arviz_compat, review
+from pystanpf.inference.target import Problem
 from tests import reference
 from tests.inference import cases
 
@@ -108,6 +110,24 @@ def test_moments_on_a_bimodal_filter_warns_about_the_filter(length):
     with pytest.warns(PosteriorWarning) as caught:
         pystanpf.sample(*cases.case("kitagawa"), settings=forced, seed=1, **length)
     assert any("Settings" in str(w.message) and "filter" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize(("particles", "blamed"), [(32, "correct"), (1024, "settings")])
+def test_a_failed_correction_blames_the_noisier_filter(particles, blamed):
+    problem = Problem(*cases.case("level"), stan_seed=1)
+    draws = np.tile(np.log([1, 1.5]), (24, 1))  # The filter's sd here is about 1, or 0.1.
+    failed = SimpleNamespace(
+        settings=Settings.exact(particles, 1),
+        log_weights=np.full(24, -3.0),
+        baseline=np.full(24, np.inf),  # So that no share of the posterior is in the tail.
+        pareto_k=0.5,
+        ess_kept=0.1,
+    )
+    chains, rng = [SimpleNamespace(positions=draws)], np.random.default_rng(1)
+    tail = review.examine_tail(problem, chains, failed, rng)
+    assert review.lacks_particles(failed, tail) == (blamed == "correct")
+    [warning] = review.of_correction(failed, tail, Settings(particles=32))
+    assert re.findall(r"(\w+)=Settings", warning) == [blamed]
 
 
 @pytest.mark.parametrize(("name", "misses"), [("kitagawa", True), ("level", False)])
