@@ -42,6 +42,16 @@ def values(
     return np.array([[target.value(x) for x in points] for target in targets])
 
 
+def independent_values(
+    problem: Problem, settings: Settings, points: Array, seeds: int, rng: np.random.Generator
+) -> Array:
+    """As `values`, but no two points share a seed, so that a few lucky seeds cannot hide noise."""
+    table = np.empty((seeds, len(points)))
+    for k, point in enumerate(points):
+        table[:, k] = values(problem, settings, point[None], seeds, rng)[:, 0]
+    return table
+
+
 def typical(errors: Array) -> float:
     """Return a root mean square in which the worst eighth counts as the next worst does."""
     size = np.sort(np.abs(np.nan_to_num(errors, nan=COLLAPSED).clip(-COLLAPSED, COLLAPSED)), None)
@@ -75,17 +85,14 @@ def shortfall(
 ) -> tuple[float, float]:
     """Return the median of `rival`'s value less `settings`', and its standard error.
 
-    Both filters are unbiased. The second is averaged over seeds, which removes the shortfall that
-    light-tailed noise causes. Each point has its own seeds, so that the gaps are independent.
+    Both filters are unbiased. `settings` is averaged over seeds, which removes the shortfall that
+    light-tailed noise causes.
     """
-    gaps = []
-    for point in points[:, None]:
-        ours = np.logaddexp.reduce(values(problem, settings, point, 8, rng)) - math.log(8)
-        with np.errstate(invalid="ignore"):
-            gaps.append(values(problem, rival, point, 1, rng) - ours)
-    low, median, high = np.quantile(
-        np.nan_to_num(gaps).clip(-COLLAPSED, COLLAPSED), [0.25, 0.5, 0.75]
-    )
+    ours = reference(points, independent_values(problem, settings, points, 8, rng)).values
+    with np.errstate(invalid="ignore"):
+        gaps = np.nan_to_num(independent_values(problem, rival, points, 1, rng) - ours)
+    low, median, high = np.quantile(gaps.clip(-COLLAPSED, COLLAPSED), [0.25, 0.5, 0.75])
+    # For normal gaps, the median's standard error is 0.93 interquartile ranges over root n.
     return float(median), float(0.93 * (high - low) / math.sqrt(len(points)))
 
 

@@ -53,11 +53,11 @@ def examine_tail(
     if not len(chosen):
         return Tail(points, 0.0, 0.0)
     exact = correction.settings
-    table = measure.values(problem, exact, points, 4, rng)
+    table = measure.independent_values(problem, exact, points, 4, rng)
     with np.errstate(invalid="ignore"):
         noisy = ~(table.std(axis=0, ddof=1) < TAIL_SD)
     precise = replace(exact, particles=min(8 * exact.particles, 10**7))
-    values = measure.values(problem, precise, points[noisy], 1, rng)[0]
+    values = measure.independent_values(problem, precise, points[noisy], 1, rng)[0]
     with np.errstate(over="ignore"):
         weights = np.exp(values - correction.baseline.ravel()[chosen[noisy]])
     mass = min(weights.sum() / len(chosen) * len(extreme) / len(log_weights), 1e9)

@@ -12,7 +12,7 @@ import pytest
 
 import pystanpf
 from pystanpf import PosteriorWarning, Settings
-from pystanpf.inference import arviz_compat, review
+from pystanpf.inference import arviz_compat, measure, review
 from pystanpf.inference.target import Problem
 from tests import reference
 from tests.inference import cases
@@ -130,16 +130,22 @@ def test_a_failed_correction_blames_the_noisier_filter(particles, blamed):
     assert re.findall(r"(\w+)=Settings", warning) == [blamed]
 
 
-@pytest.mark.parametrize(("name", "misses"), [("kitagawa", True), ("level", False)])
+@pytest.mark.parametrize(("name", "theta"), [("kitagawa", [3.2, 0.6]), ("level", [1, 1.5])])
+def test_ekf_falls_short_only_where_the_state_has_two_modes(name, theta):
+    """Over seeds, the statistic is 12 of its sds above the threshold, and 5 below it."""
+    problem, rng = Problem(*cases.case(name), stan_seed=1), np.random.default_rng(1)
+    guided = replace(Settings.exact(128, 1), proposal="ekf")
+    found = review.of_proposal(problem, guided, np.log([theta]), "correct", rng)
+    assert len(found) == (name == "kitagawa")
+
+
 @pytest.mark.parametrize(("sampler", "argument"), [("nuts", "correct"), ("pmmh", "settings")])
-def test_a_proposal_that_misses_a_mode_warns(name, misses, sampler, argument):
-    filters = {
-        "settings": Settings(particles=32),
-        argument: Settings(particles=128, proposal="ekf"),
-    }
-    fit = cases.sample(*cases.case(name), sampler=sampler, chains=1, draws=20, warmup=20, **filters)
-    warning = rf"The ekf proposal misses .* Use {argument}=Settings.exact\(4096, 1\)"
-    assert bool(re.search(warning, fit.attrs["warnings"])) == misses
+def test_a_proposal_that_falls_short_warns(sampler, argument, monkeypatch):
+    monkeypatch.setattr(measure, "shortfall", lambda *_: (0.5, 0.1))
+    options = {"sampler": sampler, "chains": 1, "draws": 20, "warmup": 20}
+    fit = cases.sample(*cases.case("level"), **options, **{argument: Settings(proposal="ukf")})
+    warning = rf"The ukf proposal misses .* Use {argument}=Settings.exact\(4096, 1\)"
+    assert re.search(warning, fit.attrs["warnings"])
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "pmmh"])
