@@ -110,16 +110,20 @@ class Layout:
         }
 
     def assemble(
-        self, chains: Sequence[Chain], correction: Correction | None, attrs: Mapping[str, Any]
+        self,
+        chains: Sequence[Chain],
+        correction: Correction | None,
+        values: Array | None,
+        attrs: Mapping[str, Any],
     ) -> Any:
         raw = [chain.draws for chain in chains]
-        if correction is None:
+        if correction is None or values is None:
             groups = self._groups("", raw)
         else:
             corrected = []
             for c, (draws, rows) in enumerate(zip(raw, correction.source, strict=True)):
                 stats = {key: column[rows] for key, column in draws.stats.items()}
-                corrected.append(Draws(correction.values[c, rows], {**stats, "raw_draw": rows}))
+                corrected.append(Draws(values[c], {**stats, "raw_draw": rows}))
                 raw[c] = Draws(
                     draws.values, {**draws.stats, "log_weight": correction.log_weights[c]}
                 )

@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +35,7 @@ class Correction:
     """The arrays are indexed by chain and raw draw."""
 
     settings: Settings
-    values: Array  # Under the exact filter.
+    seeds: NDArray[np.int64]  # The exact filter's.
     log_weights: Array  # Before smoothing. The weights' mean is 1.
     baseline: Array  # The exact log density that would give a draw the weight 1.
     source: NDArray[np.int64]  # The raw draw that each corrected draw repeats.
@@ -67,7 +67,7 @@ def correct(
         units=[len(block) for block in blocks],
         show_progress=show_progress,
     )
-    scores, values, errors = zip(*results, strict=True)
+    scores, filter_seeds, errors = zip(*results, strict=True)
     error = max(errors, key=bool)
     # Stan's lp leaves out constants, which the normalisation of the weights removes.
     log_weights = np.where(sampled > -np.inf, np.concatenate(scores) - sampled, -np.inf)
@@ -81,7 +81,7 @@ def correct(
     rng = np.random.default_rng(last)
     return Correction(
         settings=exact,
-        values=np.concatenate(values).reshape(*log_weights.shape, -1),
+        seeds=np.concatenate(filter_seeds).reshape(log_weights.shape),
         log_weights=log_weights - level,
         baseline=sampled.reshape(log_weights.shape) + level,
         source=np.array([systematic(row, rng.random()) for row in smoothed]),
@@ -110,18 +110,70 @@ def _score(
     exact: Settings,
     seed: np.random.SeedSequence,
     monitor: Monitor,
-) -> tuple[Array, Array, str]:
-    """Return each draw's exact log density and quantities, and a reason for any rejection."""
+) -> tuple[Array, list[int], str]:
+    """Return each draw's exact log density and filter seed, and a reason for any rejection."""
     rng = np.random.default_rng(seed)
-    stan_rng = problem.stan.new_rng(int(rng.integers(2**31)))
-    scores, values, error = [], [], ""
+    scores, seeds, error = [], [], ""
     for position in positions:
-        target = problem.target(fresh_seed(exact, rng))
+        settings = fresh_seed(exact, rng)
+        target = problem.target(settings)
         scores.append(target.value(position))
+        seeds.append(settings.seed)
         error = target.error or error
+        monitor.advance()
+    return np.array(scores), seeds, error
+
+
+def corrected_values(
+    problem: Problem,
+    chains: Sequence[Chain],
+    correction: Correction,
+    seed: np.random.SeedSequence,
+    executor: Executor,
+    show_progress: bool,
+) -> Array:
+    """Return every variable, by chain and corrected draw.
+
+    Generated quantities can cost several filters, so they wait for the correction that is kept,
+    and for the draws that it keeps.
+    """
+    source = correction.source
+    rows = source + source.shape[1] * np.arange(len(source))[:, None]
+    raw = np.concatenate([chain.draws.values for chain in chains])
+    if raw.shape[1] == len(problem.names()):  # There are only parameters.
+        return np.asarray(raw[rows])
+    kept, repeats = np.unique(rows.ravel(), return_inverse=True)
+    positions = np.concatenate([chain.positions for chain in chains])
+    blocks = [kept[i : i + BLOCK] for i in range(0, len(kept), BLOCK)]
+    values = run_all(
+        executor,
+        _generate,
+        [
+            (problem, positions[block], correction.settings, correction.seeds.flat[block], s)
+            for block, s in zip(blocks, seed.spawn(len(blocks)), strict=True)
+        ],
+        label="generating quantities",
+        units=[len(block) for block in blocks],
+        show_progress=show_progress,
+    )
+    return np.asarray(np.concatenate(values)[repeats].reshape(*source.shape, -1))
+
+
+def _generate(
+    problem: Problem,
+    positions: Array,
+    exact: Settings,
+    filter_seeds: NDArray[np.int64],
+    seed: np.random.SeedSequence,
+    monitor: Monitor,
+) -> Array:
+    stan_rng = problem.stan.new_rng(int(np.random.default_rng(seed).integers(2**31)))
+    values = []
+    for position, filter_seed in zip(positions, filter_seeds.tolist(), strict=True):
+        target = problem.target(replace(exact, seed=filter_seed))
         values.append(target.constrain(position, stan_rng))
         monitor.advance()
-    return np.array(scores), np.array(values), error
+    return np.array(values)
 
 
 def smooth(log_weights: Array) -> tuple[Array, float]:

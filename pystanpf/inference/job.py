@@ -216,6 +216,19 @@ class Job:
         )
         return weights, review.examine_tail(self.problem, chains, weights, self.rng)
 
+    def corrected_values(self, attempt: Attempt) -> Array | None:
+        if attempt.correction is None:
+            return None
+        with self._phase("correction"):
+            return correction.corrected_values(
+                self.problem,
+                attempt.chains,
+                attempt.correction,
+                self.seeds.spawn(1)[0],
+                self.executor,
+                self.show_progress,
+            )
+
     def record(self, attempt: Attempt) -> dict[str, Any]:
         """Describe the run in numbers and strings, which netCDF can hold."""
         packages = "pystanpf", "cmdstanpy", "bridgestan", "arviz", "numpy"

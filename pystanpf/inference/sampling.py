@@ -108,11 +108,12 @@ def sample(
             executor = stack.enter_context(ThreadPoolExecutor(threads))
         job = Job(problem, settings, correct, chains, seeds, rng, executor, show_progress)
         attempt = job.complete(parsed, starts, max_attempts)
+        values = job.corrected_values(attempt)
 
     for message in attempt.warnings:
         warnings.warn(message, PosteriorWarning, stacklevel=2)
     attrs = {**job.record(attempt), "seed": seed, "seconds": time.perf_counter() - began}
-    return layout.assemble(attempt.chains, attempt.correction, attrs)
+    return layout.assemble(attempt.chains, attempt.correction, values, attrs)
 
 
 def resolve_seed(seed: int | None) -> int:

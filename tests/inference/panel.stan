@@ -45,4 +45,6 @@ model {
 generated quantities {
   array[T] real x = particle_states_rng(y[1], pf, level[1]);
   tuple(real, matrix[2, 3]) pair = (token, [[11, 12, 13], [21, 22, 23]]);
+  real loglik = 0;
+  for (g in 1 : G) loglik += particle_loglik(y[g], settings, level[g]);
 }

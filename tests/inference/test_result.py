@@ -47,6 +47,17 @@ def test_stan_and_the_correction_see_the_same_transformed_data(fits):
     assert {"diverging", "energy", "n_steps", "tree_depth"} <= set(fit.sample_stats.data_vars)
 
 
+def test_generated_quantities_come_from_the_filter_that_gave_the_weight(fits):
+    fit = fits["nuts"]
+    source = fit.sample_stats["raw_draw"].values
+    raw, log_weight = (
+        np.take_along_axis(column.values, source, axis=1)
+        for column in (fit.raw_posterior["loglik"], fit.raw_sample_stats["log_weight"])
+    )
+    assert np.ptp(log_weight) > 0.1
+    assert np.ptp(fit.posterior["loglik"].values - raw - log_weight) < 1e-8
+
+
 @pytest.mark.parametrize("sampler", ["nuts", "pmmh"])
 def test_netcdf_round_trip(fits, sampler, tmp_path):
     fit = fits[sampler]
