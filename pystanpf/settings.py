@@ -22,7 +22,12 @@ _CHOICES = {
     "gradient": ("pathwise", "mop", "score"),
     "noise": ("independent", "lattice"),
 }  # fmt: skip
-_WHOLE = {"particles": (2, 10**7), "seed": (0, 2**53 - 1), "transport_iterations": (1, 10_000)}
+MOST_PARTICLES = 10**7
+_WHOLE = {
+    "particles": (2, MOST_PARTICLES),
+    "seed": (0, 2**53 - 1),
+    "transport_iterations": (1, 10_000),
+}
 _FRACTIONS = ("ess_threshold", "discount", "soft_alpha")
 _REQUIRED = ("particles", "seed")
 UNBIASED = ("ordered", "systematic", "multinomial", "soft")  # These copy particles; others blend.

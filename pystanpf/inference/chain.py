@@ -10,7 +10,7 @@ rate, and the step shrinks for ever. Here each warm-up move also reports the acc
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -109,6 +109,11 @@ class Chain:
     warmup: Draws | None
     warmup_gradients: int
     sampling_gradients: int
+
+
+def all_positions(chains: Sequence[Chain]) -> Array:
+    """Return the unconstrained draws, one chain after another."""
+    return np.concatenate([chain.positions for chain in chains])
 
 
 History = list[tuple[State, Move, float]]  # The float is the step size.

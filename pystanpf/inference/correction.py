@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pystanpf.inference import arviz_compat
-from pystanpf.inference.chain import Chain
+from pystanpf.inference.chain import Chain, all_positions
 from pystanpf.inference.execution import Monitor, run_all
 from pystanpf.inference.target import Array, Problem, fresh_seed
 from pystanpf.settings import Settings
@@ -53,7 +53,7 @@ def correct(
     executor: Executor,
     show_progress: bool,
 ) -> Correction:
-    positions = np.concatenate([chain.positions for chain in chains])
+    positions = all_positions(chains)
     sampled = np.concatenate([chain.draws.stats["lp"] for chain in chains])
     blocks = [positions[i : i + BLOCK] for i in range(0, len(positions), BLOCK)]
     *seeds, last = seed.spawn(len(blocks) + 1)
@@ -143,7 +143,7 @@ def corrected_values(
     if raw.shape[1] == len(problem.names()):  # There are only parameters.
         return np.asarray(raw[rows])
     kept, repeats = np.unique(rows.ravel(), return_inverse=True)
-    positions = np.concatenate([chain.positions for chain in chains])
+    positions = all_positions(chains)
     blocks = [kept[i : i + BLOCK] for i in range(0, len(kept), BLOCK)]
     values = run_all(
         executor,

@@ -23,7 +23,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from pystanpf.inference import correction, measure, review, tuning
-from pystanpf.inference.chain import Chain, Plan
+from pystanpf.inference.chain import Chain, Plan, all_positions
 from pystanpf.inference.correction import Correction
 from pystanpf.inference.execution import run_all
 from pystanpf.inference.measure import Quality
@@ -78,7 +78,7 @@ class Job:
 
         ours = self.settings is None and self.chains * options.draws >= FEWEST_TO_RETRY
         while ours and self.attempts < max_attempts:
-            positions = np.concatenate([chain.positions for chain in attempt.chains])
+            positions = all_positions(attempt.chains)
             region = Region.from_draws(positions, rng.choice(positions, 16))
             longer = None
             room = tuned.settings.particles < tuning.MOST
@@ -145,7 +145,7 @@ class Job:
         self.gradients["sampling"] += sum(chain.sampling_gradients for chain in chains)
 
         weights, tail, doubts, missed = None, None, [], []
-        draws = np.concatenate([chain.positions for chain in chains])
+        draws = all_positions(chains)
         if pseudo_marginal:
             missed = review.of_proposal(problem, resolved, draws, "settings", self.rng)
         elif self.correct:

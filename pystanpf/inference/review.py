@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pystanpf.inference import arviz_compat, measure
-from pystanpf.inference.chain import Chain
+from pystanpf.inference.chain import Chain, all_positions
 from pystanpf.inference.correction import Correction
 from pystanpf.inference.measure import Quality
 from pystanpf.inference.target import Array, Problem
 from pystanpf.inference.tuning import LINEARISED, Tuning, describe, suggest_particles
-from pystanpf.settings import Settings
+from pystanpf.settings import MOST_PARTICLES, Settings
 
 PARETO_K = 0.7
 ESS_KEPT = 0.25
@@ -49,14 +49,14 @@ def examine_tail(
     log_weights = correction.log_weights.ravel()
     extreme = np.flatnonzero(np.abs(log_weights) > 2)
     chosen = rng.permutation(extreme)[:24]
-    points = np.concatenate([chain.positions for chain in chains])[chosen]
+    points = all_positions(chains)[chosen]
     if not len(chosen):
         return Tail(points, 0.0, 0.0)
     exact = correction.settings
     table = measure.independent_values(problem, exact, points, 4, rng)
     with np.errstate(invalid="ignore"):
         noisy = ~(table.std(axis=0, ddof=1) < TAIL_SD)
-    precise = replace(exact, particles=min(8 * exact.particles, 10**7))
+    precise = replace(exact, particles=min(8 * exact.particles, MOST_PARTICLES))
     values = measure.independent_values(problem, precise, points[noisy], 1, rng)[0]
     with np.errstate(over="ignore"):
         weights = np.exp(values - correction.baseline.ravel()[chosen[noisy]])
@@ -190,7 +190,7 @@ def of_proposal(
     """
     if exact.proposal not in LINEARISED:
         return []
-    plain = Settings.exact(min(max(4 * exact.particles, 4096), 10**7), 1)
+    plain = Settings.exact(min(max(4 * exact.particles, 4096), MOST_PARTICLES), 1)
     gap, error = measure.shortfall(problem, exact, plain, rng.choice(draws, 48), rng)
     if not gap - 2 * error > SHORTFALL:
         return []
