@@ -26,6 +26,14 @@ PYSTANPF_INLINE T polynomial(T x, double c0, double c1, Rest... rest) {
   return c0 + x * polynomial(x, c1, rest...);
 }
 
+// The same for ten terms, by Estrin's scheme: one product more, in a chain half as long.
+PYSTANPF_INLINE Pack ten_terms(Pack x, const double (&c)[10]) {
+  const Pack x2 = x * x, x4 = x2 * x2;
+  const Pack low = (c[0] + c[1] * x) + x2 * (c[2] + c[3] * x);
+  const Pack middle = (c[4] + c[5] * x) + x2 * (c[6] + c[7] * x);
+  return low + x4 * (middle + x4 * (c[8] + c[9] * x));
+}
+
 PYSTANPF_INLINE Mask is_finite(Pack x) { return fabs(x) < kInfinity; }
 PYSTANPF_INLINE bool is_finite(double x) { return std::isfinite(x); }
 PYSTANPF_INLINE Pack ceil(Pack x) { return -floor(-x); }
@@ -44,13 +52,14 @@ PYSTANPF_INLINE Pack snapped(Pack x, Pack roundings = 1.0) {
   return select(fabs(x - n) < 5e-16 * roundings * fabs(n), n, x);
 }
 
-// exp(r) - 1 for |r| <= ln(2) / 2, by Taylor's series with its even and odd terms in parallel.
+// exp(r) - 1 for |r| <= ln(2) / 2. Each series for exp is Taylor's after Chebyshev's economisation,
+// in which the terms that are kept absorb most of the rest.
 PYSTANPF_INLINE Pack small_expm1(Pack r) {
-  const Pack s = r * r;
-  const Pack even =
-      polynomial(s, 1. / 2, 1. / 24, 1. / 720, 1. / 40320, 1. / 3628800, 1. / 479001600);
-  const Pack odd = polynomial(s, 1. / 6, 1. / 120, 1. / 5040, 1. / 362880, 1. / 39916800);
-  return r + s * (even + r * odd);
+  const Pack rest = ten_terms(
+      r, {0.5000000000000001, 0.1666666666666667, 0.04166666666662413, 0.008333333333326136,
+          0.001388888891721154, 0.00019841269874817515, 2.4801521299750923e-05,
+          2.75572554044176e-06, 2.7620086491464514e-07, 2.5105215165649368e-08});
+  return r + r * r * rest;
 }
 
 // sin(x + quarter_turns * pi / 2) for |x| < 1e5.
@@ -96,7 +105,6 @@ struct Sixteenths {
 
 }  // namespace detail
 
-// In both series, the terms that are kept absorb most of the next (Chebyshev's economisation).
 PYSTANPF_INLINE Pack exp(Pack x) {
   using detail::kEdge;
   x = smaller(710.0, larger(-746.0, x));
@@ -116,13 +124,34 @@ PYSTANPF_INLINE Pack quick_exp(Pack x) {
       r, polynomial(r, 1., 1. / 2 - kEdge * kEdge / 1280, 1. / 6, 1. / 24 + kEdge / 480, 1. / 120));
 }
 #else
+// The low bits of `key` hold n and an exponent's bias. Here 2^n has two factors, and so two biases,
+// so that the result may overflow or be subnormal though neither factor is.
 PYSTANPF_INLINE Pack exp(Pack x) {
+  using native::Bits, native::Real;
+  constexpr double kBiased = 0x1.8p52 + 2 * 1023;
   x = smaller(710.0, larger(-746.0, x));
-  const Pack n = detail::nearest(x * 1.4426950408889634);
+  const Pack key = x * 1.4426950408889634 + kBiased, n = key - kBiased;
   const Pack r = (x - n * detail::kLog2High) - n * detail::kLog2Low;
-  return times_two_to(1.0 + detail::small_expm1(r), n);
+  const Bits low = Bits(key.low) >> 1, high = Bits(key.high) >> 1;
+  const Pack half{Real(low << 52), Real(high << 52)};
+  const Pack rest{Real((Bits(key.low) - low) << 52), Real((Bits(key.high) - high) << 52)};
+  return (half + half * detail::small_expm1(r)) * rest;
 }
-PYSTANPF_INLINE Pack quick_exp(Pack x) { return exp(x); }
+
+// For weights. With one factor, it gives zero below 2e-308, and infinity above 1.2e308.
+PYSTANPF_INLINE Pack quick_exp(Pack x) {
+  using native::Bits, native::Real;
+  constexpr double kBiased = 0x1.8p52 + 1023;
+  x = smaller(710.0, larger(-709.0, x));
+  const Pack key = x * 1.4426950408889634 + kBiased, n = key - kBiased;
+  const Pack r = (x - n * detail::kLog2High) - n * detail::kLog2Low;
+  const Pack power{Real(Bits(key.low) << 52), Real(Bits(key.high) << 52)};
+  const Pack rest =
+      ten_terms(r, {1.0000000000000013, 0.5000000000000006, 0.1666666666661561, 0.04166666666657308,
+                    0.008333333367329769, 0.0013888888932511072, 0.0001984119061989548,
+                    2.4801504318888373e-05, 2.7632653620967225e-06, 2.7626368812298987e-07});
+  return power * (1.0 + r * rest);
+}
 #endif
 
 // With x = m 2^e and m near 1, log x = e ln 2 + 2 atanh((m - 1) / (m + 1)).
