@@ -40,10 +40,21 @@ class Selection : public Accumulating {
 
   // Each ancestor collects the adjoints of its copies. It was chosen with probability W.
   void add_adjoints(const Weighted& in, const ResampleAdjoints& adj) override {
-    for (Index d = 0; d < shape_.size; ++d) {
+    Index d = 0;
+    if (adj.choice) {  // One loop serves the choices and the first component.
+      const std::int32_t* const a = ancestors(in);
+      const double *const state = adj.state, *const choice = adj.choice;
+      double *const old_state = adj.old_state, *const old_log_weight = adj.old_log_weight;
+#pragma GCC unroll 4
+      for (Index i = 0; i < shape_.count; ++i) {
+        old_state[a[i]] += state[i];
+        old_log_weight[a[i]] += choice[i];
+      }
+      d = 1;
+    }
+    for (; d < shape_.size; ++d) {
       collect(in, adj.state + d * shape_.lanes, adj.old_state + d * shape_.lanes);
     }
-    if (adj.choice) collect(in, adj.choice, adj.old_log_weight);
   }
 
   static std::int32_t* ancestors(const Weighted& in) {
