@@ -20,9 +20,10 @@ PARTS = {
     "observe": r"observation_stage::forward",
     "weights": r"Filter::advance|exponentiate",
     "resample": r"(Moments|Selection)::(forward|replay)|::choose|Comb",
+    "fused step, reverse": r"Fused<",
     "move, reverse": r"_rng_stage::reverse",
     "observe, reverse": r"observation_stage::reverse",
-    "resample, reverse": r"::reverse|::add_adjoints",
+    "resample, reverse": r"::reverse|::add_adjoints|Moments::",
     "step loop, reverse": r"Filter::retreat",
     "the rest": "",
 }

@@ -34,8 +34,12 @@ class Filter {
         observe_(*problem.kernel.stage(Role::observe, false)),
         resampler_(make_resampler(settings, shape)),
         rule_(settings, shape),
-        tape_(shape, resampler_->memo_size(), series_.steps(), reversible,
-              problem.tape_budget ? problem.tape_budget : Tape::kBudget),
+        moments_(dynamic_cast<Moments*>(resampler_.get())),
+        fused_(moments_ && settings.proposal == ProposalKind::bootstrap ? problem.kernel.fused()
+                                                                        : nullptr),
+        kept_(reversible ? rows_worth_keeping(settings) : KeptRows{}),
+        tape_(shape, kept_.observe + kept_.move, resampler_->memo_size(), series_.steps(),
+              reversible, problem.tape_budget ? problem.tape_budget : Tape::kBudget),
         noise_(noise_spec(settings), true),
         equal_(shape.lanes),
         log_weight_(shape.lanes),
@@ -49,7 +53,7 @@ class Filter {
     LogLikelihood loglik;
     copy(equal_.data(), shape_.lanes, log_weight_.data());
     for (int t = 1; t <= series_.steps(); ++t) {
-      tape_.save(t, previous_.data(), log_weight_.data());
+      tape_.save(t, log_weight_.data());
       loglik.add(advance(t, summary));
     }
     return loglik.value();
@@ -61,8 +65,12 @@ class Filter {
     for (int last = series_.steps(); last >= 1;) {
       const int first = tape_.span_start(last);
       if (last < series_.steps()) {
-        if (first == 1) copy(equal_.data(), shape_.lanes, log_weight_.data());
-        if (first > 1) tape_.restore(first, previous_.data(), log_weight_.data());
+        if (first == 1) {
+          copy(equal_.data(), shape_.lanes, log_weight_.data());
+        } else {
+          tape_.restore(first, log_weight_.data());
+          recover_previous(first);
+        }
         for (int t = first; t <= last; ++t) advance(t, nullptr);
       }
       for (; last >= first; --last) visit(last);
@@ -89,6 +97,21 @@ class Filter {
     Array previous, state, log_weight, old, choice;
   };
 
+  struct KeptRows {
+    Index observe, move;
+  };
+
+  // On the widest vectors, reading a value back beats computing it again only while the whole tape
+  // stays in cache, and a fused step can hide a slower level of that. On others it does unless the
+  // tape must then be checkpointed. The caller's budget has no say, since it may not affect a bit.
+  KeptRows rows_worth_keeping(const Settings& settings) const {
+    const bool score = settings.gradient == GradientKind::score;
+    const KeptRows rows{observe_.kept_rows(), score ? 0 : proposals_.at(2, true).kept_rows()};
+    const Index frame = shape_.cloud() + (1 + rows.observe + rows.move) * shape_.lanes;
+    const Index bytes = native::kWidth < 8 ? Tape::kBudget / 2 : (fused_ ? 32 : 4) << 20;
+    return frame <= bytes / 8 / series_.steps() ? rows : KeptRows{};
+  }
+
   NoiseSpec noise_spec(const Settings& settings) const {
     const std::uint64_t key = combine(settings.seed, series_.fingerprint());
     if (settings.noise != NoiseKind::lattice) return {key, shape_.count, series_.steps(), 0};
@@ -107,11 +130,13 @@ class Filter {
     const Frame frame = tape_.frame(t);
     const Index lanes = shape_.lanes;
     double* const log_weight = log_weight_.data();
-    Step step{t, lanes, shape_.size, noise_.at(t), previous_.data(), frame.state, log_weight};
+    Step step = step_at(t, frame);
+    const Frame next = tape_.frame(t + 1);
     const bool observed = series_.observed(t);
     try {
+      look_ahead(step, next.kept, next.kept);
       proposals_.at(t, observed).forward(step);
-      look_ahead(step, t + 1);
+      look_ahead(step, next.state, next.weight);
       if (observed) observe_.forward(step);
     } catch (const std::logic_error& error) {
       throw std::invalid_argument(text("at t = ", t, ": ", error.what()));
@@ -137,7 +162,17 @@ class Filter {
   }
 
   void retreat(int t, Adjoints& adj) {
-    const Frame frame = tape_.frame(t);
+    const Frame frame = tape_.frame(t), before = tape_.frame(t - 1);
+    const bool observed = series_.observed(t);
+    const double* const noise = noise_.peek(t - 1, frame.state);
+    Step step = step_at(t, frame);
+    if (fused_ && observed && t > 1 && frame.resampled && before.resampled) {
+      look_ahead(step, before.state, before.weight);
+      Matching matching = moments_->match(weighted(t, frame), adj.previous.data(), before.memo);
+      matching.upcoming[0] = noise, matching.upcoming[1] = before.kept;
+      return fused_->reverse(step, matching);
+    }
+
     if (frame.resampled) {
       const double* choice = rule_.choice_adjoint(adj.log_weight.data(), adj.choice.data());
       resampler_->reverse(weighted(t, frame), {adj.previous.data(), adj.log_weight.data(), choice,
@@ -149,27 +184,31 @@ class Filter {
     }
 
     fill(adj.previous.data(), shape_.cloud(), 0);
-    Step step{t, shape_.lanes, shape_.size, noise_.at(t), previous_.data(), frame.state, nullptr};
     step.previous_adj = adj.previous.data();
     step.state_adj = adj.state.data();
     step.log_weight_adj = adj.log_weight.data();
-    const bool observed = series_.observed(t);
-    look_ahead(step, t - 1);
+    look_ahead(step, before.state, before.memo);
     if (observed) observe_.reverse(step);
     if (t > 1) recover_previous(t);
-    step.upcoming[0] = step.upcoming[1] = noise_.peek(t - 1, frame.state);
+    look_ahead(step, noise, before.weight);
     rule_.reverse_draws(proposals_.at(t, observed), step);
   }
 
-  void look_ahead(Step& step, int t) const {
-    const Frame next = tape_.frame(t);
-    step.upcoming[0] = next.state;
-    step.upcoming[1] = next.weight;
+  Step step_at(int t, const Frame& frame) {
+    Step step{t,           shape_.lanes,      shape_.size, noise_.at(t), previous_.data(),
+              frame.state, log_weight_.data()};
+    if (kept_.observe) step.observe_kept = frame.kept;
+    if (kept_.move) step.move_kept = frame.kept + kept_.observe * shape_.lanes;
+    return step;
+  }
+
+  static void look_ahead(Step& step, const double* row, const double* another) {
+    step.upcoming[0] = row;
+    step.upcoming[1] = another;
   }
 
   // The cloud that entered step t.
   void recover_previous(int t) {
-    if (tape_.starts_span(t)) return tape_.restore(t, previous_.data(), log_weight_.data());
     const Frame before = tape_.frame(t - 1);
     if (!before.resampled) return copy(before.state, shape_.cloud(), previous_.data());
     resampler_->replay(weighted(t - 1, before), previous_.data());
@@ -207,6 +246,9 @@ class Filter {
   Stage& observe_;
   const std::unique_ptr<Resampler> resampler_;
   const GradientRule rule_;
+  Moments* const moments_;  // The resampler, if it is that.
+  FusedStep* const fused_;  // Or null.
+  const KeptRows kept_;     // What those stages keep on the tape.
   const Tape tape_;
   Noise noise_;
   const Array equal_;                  // Equal log-weights, with dead padding.

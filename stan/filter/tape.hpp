@@ -1,11 +1,12 @@
 // What the reverse sweep needs from each step, within a memory budget.
 //
-// The frames form a ring. If it cannot hold every step, the cloud that enters each span of steps
-// is saved, and the reverse sweep runs the filter again over one span at a time.
+// The frames form a ring. If it cannot hold every step, the frame before each span of steps is
+// saved, and the reverse sweep runs the filter again over one span at a time.
 #ifndef PYSTANPF_FILTER_TAPE_HPP
 #define PYSTANPF_FILTER_TAPE_HPP
 
 #include <algorithm>
+#include <cstring>
 #include <stdexcept>
 #include <utility>
 
@@ -17,6 +18,7 @@ namespace pystanpf {
 struct Frame {
   double* state;
   double* weight;
+  double* kept;       // The kernel's rows.
   double* memo;       // The resampler's.
   double& scale;      // Normalises the weights.
   double& resampled;  // 1 or 0.
@@ -28,12 +30,14 @@ class Tape {
   static constexpr Index kMostBytes = Index{16} << 30;
 
   // `reversible` is false where no reverse sweep will follow.
-  Tape(const Shape& shape, Index memo_size, Index steps, bool reversible, Index budget)
+  Tape(const Shape& shape, Index kept_rows, Index memo_size, Index steps, bool reversible,
+       Index budget)
       : shape_(shape),
         steps_(steps),
-        frame_size_(shape.cloud() + shape.lanes + padded(memo_size + 2)),
-        saved_size_(shape.cloud() + shape.lanes) {
-    const Index fitting = std::max(budget / 8 / frame_size_, Index(std::sqrt(steps / 2.0)) + 1);
+        kept_size_(kept_rows * shape.lanes),
+        frame_size_(shape.cloud() + shape.lanes + kept_size_ + padded(memo_size + 2)),
+        saved_size_(frame_size_ + shape.lanes) {
+    const Index fitting = std::max(budget / 8 / frame_size_, Index(std::sqrt(steps)) + 1);
     span_ = reversible ? std::min(steps, fitting) : 1;
     saves_ = reversible ? (steps - 1) / span_ : 0;
     const Index size = (span_ + 1) * frame_size_ + saves_ * saved_size_;
@@ -43,7 +47,7 @@ class Tape {
                                        kMostBytes >> 30, " GB. Use fewer particles."));
     }
     storage_ = std::exchange(spare(), {});
-    storage_.reserve(size);
+    storage_.reserve(size + shape.lanes);  // A prefetch takes any part of a frame for a whole row.
   }
 
   // The storage waits for this thread's next call, which then allocates nothing.
@@ -56,7 +60,8 @@ class Tape {
     double* at = storage_.data() + place * frame_size_;
     double* end = at + frame_size_;
     double* weight = at + shape_.cloud();
-    return {at, weight, weight + shape_.lanes, end[-1], end[-2]};
+    double* kept = weight + shape_.lanes;
+    return {at, weight, kept, kept + kept_size_, end[-1], end[-2]};
   }
 
   // Spans are counted back from the last step, so the final one is whole when the run ends.
@@ -64,20 +69,17 @@ class Tape {
     return std::max<Index>(1, steps_ + 1 - (spans_after(t) + 1) * span_);
   }
 
-  // Whether step t - 1 is off the ring while step t is being reversed.
-  bool starts_span(Index t) const { return saves_ > 0 && t == span_start(t); }
-
   // Call before each step of the first forward sweep.
-  void save(Index t, const double* previous, const double* log_weight) const {
-    if (t == 1 || !starts_span(t)) return;
-    copy(previous, shape_.cloud(), saved(t));
-    copy(log_weight, shape_.lanes, saved(t) + shape_.cloud());
+  void save(Index t, const double* log_weight) const {
+    if (saves_ == 0 || t == 1 || t != span_start(t)) return;
+    std::memcpy(saved(t), frame(t - 1).state, frame_size_ * sizeof(double));
+    copy(log_weight, shape_.lanes, saved(t) + frame_size_);
   }
 
-  // `t` starts a span, and is not 1.
-  void restore(Index t, double* previous, double* log_weight) const {
-    copy(saved(t), shape_.cloud(), previous);
-    copy(saved(t) + shape_.cloud(), shape_.lanes, log_weight);
+  // Puts frame t - 1 back on the ring. `t` starts a span, and is not 1.
+  void restore(Index t, double* log_weight) const {
+    std::memcpy(frame(t - 1).state, saved(t), frame_size_ * sizeof(double));
+    copy(saved(t) + frame_size_, shape_.lanes, log_weight);
   }
 
  private:
@@ -91,7 +93,7 @@ class Tape {
   }
 
   Shape shape_;
-  Index steps_, frame_size_, saved_size_, span_, saves_;
+  Index steps_, kept_size_, frame_size_, saved_size_, span_, saves_;
   Array storage_;
 };
 

@@ -32,18 +32,11 @@ class CompiledStage : public Stage {
 // A copy that can live in registers, with the state's size known to the C++ compiler if it is
 // known at all. Field by field, since GCC would copy the whole through memory.
 PYSTANPF_INLINE Step local(const Step& s, Index size) {
-  return {s.t,
-          s.lanes,
-          size,
-          s.noise,
-          s.previous,
-          s.state,
-          s.log_weight,
-          s.guided_noise,
-          {s.upcoming[0], s.upcoming[1]},
-          s.previous_adj,
-          s.state_adj,
-          s.log_weight_adj};
+  return {s.t,          s.lanes,         size,
+          s.noise,      s.previous,      s.state,
+          s.log_weight, s.guided_noise,  {s.upcoming[0], s.upcoming[1]},
+          s.move_kept,  s.observe_kept,  s.previous_adj,
+          s.state_adj,  s.log_weight_adj};
 }
 
 // Results that depend on neither the step nor the particle, computed once for each call.
@@ -94,14 +87,41 @@ PYSTANPF_INLINE Mask alive(const Step& step, Index i) {
   return load(step.log_weight + i) > -kInfinity;
 }
 
-// The particles that a reverse pass must carry: the rest may be dead, and full of NaN.
-PYSTANPF_INLINE Mask has_adjoint(const Step& step, Index i, Index state_rows) {
-  Mask found = load(step.log_weight_adj + i) != 0.0;
-  for (Index d = 0; d < state_rows; ++d) {
-    found = found || load(step.state_adj + d * step.lanes + i) != 0.0;
+// The particles i, i + 1, ... of a step.
+struct InMemory {
+  const Step& step;
+  Index i;
+
+  template <class Item, class Double>
+  PYSTANPF_INLINE Span<Item> components(Double* cloud) const {
+    return {reinterpret_cast<Item*>(cloud + i), step.size, step.lanes / kLanes};
   }
-  return found;
-}
+  PYSTANPF_INLINE auto previous() const { return components<const Pack>(step.previous); }
+  PYSTANPF_INLINE auto state() const { return components<Pack>(step.state); }
+  PYSTANPF_INLINE auto previous_adj() const { return components<Pack>(step.previous_adj); }
+  PYSTANPF_INLINE auto state_adj() const { return components<Pack>(step.state_adj); }
+  PYSTANPF_INLINE Pack log_weight_adj() const { return load(step.log_weight_adj + i); }
+
+  // The particles that a reverse pass must carry: the rest may be dead, and full of NaN.
+  PYSTANPF_INLINE Mask has_adjoint(Index state_rows) const {
+    Mask found = log_weight_adj() != 0.0;
+    for (Index d = 0; d < state_rows; ++d) found = found || state_adj().get(d) != 0.0;
+    return found;
+  }
+};
+
+// A stage's loop over the particles. A fused step passes another in its place.
+struct EachPack {
+  template <class Body>
+  PYSTANPF_INLINE void operator()(const Step& step, Body body) const {
+    for (Index i = 0; i < step.lanes; i += kLanes) {
+      prefetch(step, i);
+      const InMemory pack{step, i};
+      body(i, pack);
+    }
+  }
+};
+constexpr EachPack each_pack;
 
 PYSTANPF_INLINE void kill_unless(const Step& step, Index i, Mask valid) {
   store(step.log_weight + i, select(valid, load(step.log_weight + i), Pack(-kInfinity)));

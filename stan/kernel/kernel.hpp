@@ -50,6 +50,10 @@ struct Step {
   // Rows that the filter needs next. A stage may fetch them while it computes.
   const double* upcoming[2] = {state, state};
 
+  // Where the move and the observation may leave their kept_rows() for `reverse`, or null.
+  double* move_kept = nullptr;
+  double* observe_kept = nullptr;
+
   // Adjoints, for the reverse passes. Stages add to those of their inputs.
   double* previous_adj = nullptr;
   double* state_adj = nullptr;
@@ -60,10 +64,32 @@ class Stage {
  public:
   virtual ~Stage() = default;
   virtual void forward(const Step& step) = 0;
+  // How many costly values of each particle `reverse` would rather read than compute again.
+  virtual Index kept_rows() const { return 0; }
   // With the noise held fixed.
   virtual void reverse(const Step&) { throw std::logic_error("this stage has no derivative"); }
   // With each draw's value held fixed and its log-density added to the weight. For Role::move.
   virtual void reverse_score(const Step&) { throw std::logic_error("this stage has no score"); }
+};
+
+// A step whose particles came from moment matching, and went into it again.
+struct Matching {
+  const double* points;  // The fixed z, a cloud.
+  const double* before;  // The m, then the L by rows, that made the cloud which entered.
+  const double* mean;    // Of the weighted cloud that left.
+  const double* weight;
+  // With c = x - mean, a particle's adjoints are weight (a + 2 S c) for its state x, and
+  // weight (own + c'(a + S c)) for its log-weight.
+  double own;
+  double* adjoints;  // In: a, then S by rows. Out: those of `before`.
+  const double* upcoming[2];
+};
+
+// The reverse of the observation and of the move, from one matching back to the one before.
+class FusedStep {
+ public:
+  virtual ~FusedStep() = default;
+  virtual void reverse(const Step& step, const Matching& matching) = 0;
 };
 
 enum class Role {
@@ -84,6 +110,8 @@ class Kernel {
 
   // Null if the model lacks it. `first` asks for the variant that serves t = 1.
   virtual Stage* stage(Role role, bool first) = 0;
+  // Null where it would not pay. It serves the steps after the first.
+  virtual FusedStep* fused() { return nullptr; }
   // Why a guide is missing, as a clause for an error message.
   virtual std::string lacks(Role role) const = 0;
   // May draw from `noise`, which has `lanes` particles. Negative if no particle could be drawn.

@@ -72,13 +72,6 @@ PYSTANPF_INLINE Span<T> span(std::vector<T>& items) {
   return {items.data(), Index(items.size())};
 }
 
-// The components of the particles i, i + 1, ... of a cloud.
-template <class Double>
-PYSTANPF_INLINE auto components(Double* cloud, Index i, Index size, Index lanes) {
-  using Item = std::conditional_t<std::is_const_v<Double>, const Pack, Pack>;
-  return Span<Item>{reinterpret_cast<Item*>(cloud + i), size, lanes / kLanes};
-}
-
 // A container whose size is known only at run time. It never shrinks, and so soon stops allocating.
 template <class T>
 struct Buffer {

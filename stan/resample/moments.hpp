@@ -10,8 +10,10 @@
 #include <memory>
 #include <stdexcept>
 #include <type_traits>
+#include <utility>
 #include <vector>
 
+#include "../kernel/kernel.hpp"
 #include "../text.hpp"
 #include "points.hpp"
 #include "spread.hpp"
@@ -20,8 +22,7 @@ namespace pystanpf {
 
 class Moments : public Resampler {
  public:
-  explicit Moments(const Shape& shape)
-      : Resampler(shape), mean_adj_(shape.size), square_adj_(shape.size * shape.size) {
+  explicit Moments(const Shape& shape) : Resampler(shape), memo_adj_(memo_size()) {
     if (shape.count <= shape.size) {
       throw std::invalid_argument(text("pf[1] (particles) is ", shape.count,
                                        ", but resampling=\"moments\" needs more ",
@@ -59,41 +60,69 @@ class Moments : public Resampler {
     reverse(shape_.size, in, adj);
   }
 
+  // In place of `reverse`, for a FusedStep that must run next. It leaves the adjoints of the memo
+  // `before` here, and the next call of either function takes those and ignores `state_adj`.
+  Matching match(const Weighted& in, const double* state_adj, const double* before) {
+    const double own = shape_.size == 1 ? prepare(std::integral_constant<Index, 1>(), in, state_adj)
+                                        : prepare(shape_.size, in, state_adj);
+    projected_ = true;
+    return {(*points_)[0], before, in.memo, in.weight, own, memo_adj_.data(), {}};
+  }
+
  private:
-  // With S the adjoint of the covariance C and c_i = x_i - m, the adjoints of x_i and log W_i are
-  // W_i (m_adj + 2 S c_i) and W_i c_i'(m_adj + S c_i). The second sum to tr(S C), which is half
-  // the inner product of L and its adjoint, so normalising them needs no pass of its own.
-  template <class Size>
-  void reverse(Size size, const Weighted& in, const ResampleAdjoints& adj) {
-    const Index lanes = shape_.lanes;
-    const double *mean = in.memo, *factor = in.memo + size, *z = (*points_)[0];
-    double trace = 0;
+  // From the adjoint of the new cloud to those of m and L.
+  void project(const double* state_adj) {
+    const Index size = shape_.size, lanes = shape_.lanes;
+    const double* z = (*points_)[0];
     for (Index a = 0; a < size; ++a) {
-      const double* row = adj.state + a * lanes;
-      double* factor_adj = &square_adj_[a * size];
+      const double* row = state_adj + a * lanes;
+      double* factor_adj = &memo_adj_[size + a * size];
       Pack total = 0.0, along = 0.0;
       for (Index i = 0; i < lanes; i += kLanes) {
         total += load(row + i);
         along += load(row + i) * load(z + i);
       }
-      mean_adj_[a] = sum_lanes(total);
+      memo_adj_[a] = sum_lanes(total);
       factor_adj[0] = sum_lanes(along);
       for (Index b = 1; b <= a; ++b) factor_adj[b] = dot(row, (*points_)[b], lanes);
-      for (Index b = 0; b <= a; ++b) trace += 0.5 * factor_adj[b] * factor[a * size + b];
+    }
+  }
+
+  // With S the adjoint of the covariance C and c_i = x_i - m, the adjoints of x_i and log W_i are
+  // W_i (m_adj + 2 S c_i) and W_i c_i'(m_adj + S c_i). The second sum to tr(S C), which is half
+  // the inner product of L and its adjoint, so normalising them needs no pass of its own.
+  //
+  // Leaves Matching's `adjoints` in memo_adj_, and returns its `own`.
+  template <class Size>
+  double prepare(Size size, const Weighted& in, const double* state_adj) {
+    if (!std::exchange(projected_, false)) project(state_adj);
+    const double* factor = in.memo + size;
+    double trace = 0;
+    for (Index a = 0; a < size; ++a) {
+      for (Index b = 0; b <= a; ++b) {
+        trace += 0.5 * memo_adj_[size + a * size + b] * factor[a * size + b];
+      }
     }
     factorise_reverse(size, factor);
+    for (Index k = 0; k < size * (size + 1); ++k) memo_adj_[k] *= in.scale;
+    return (1 - trace) * in.scale;
+  }
+
+  template <class Size>
+  void reverse(Size size, const Weighted& in, const ResampleAdjoints& adj) {
+    const Index lanes = shape_.lanes;
     const double *const state = in.state, *const weights = in.weight;
     double *const old_state = adj.old_state, *const old_log_weight = adj.old_log_weight;
-    const double scale = in.scale, own = (1 - trace) * scale, mean_0 = mean[0];
+    const double *const mean = in.memo, mean_0 = mean[0], own = prepare(size, in, adj.state);
     for (Index a = 0; a < size; ++a) {
-      const double* s = &square_adj_[a * size];
-      const double m_adj = mean_adj_[a] * scale, s_0 = s[0] * scale, mean_a = mean[a];
+      const double* s = &memo_adj_[size + a * size];
+      const double m_adj = memo_adj_[a], s_0 = s[0], mean_a = mean[a];
       for (Index i = 0; i < lanes; i += kLanes) {
         // The weight goes first, since that of a particle whose square overflows is zero.
         const Pack weight = load(weights + i);
         Pack pull = weight * (load(state + i) - mean_0) * s_0;
         for (Index b = 1; b < size; ++b) {
-          pull += weight * (load(state + b * lanes + i) - mean[b]) * (s[b] * scale);
+          pull += weight * (load(state + b * lanes + i) - mean[b]) * s[b];
         }
         const Pack half = weight * m_adj + pull;
         const Pack before = a == 0 ? weight * own : load(old_log_weight + i);
@@ -127,7 +156,7 @@ class Moments : public Resampler {
   // Turns the adjoint of L into the symmetric adjoint of the covariance, in place.
   template <class Size>
   void factorise_reverse(Size size, const double* l) {
-    double* s = square_adj_.data();
+    double* s = memo_adj_.data() + size;
     for (Index a = size - 1; a >= 0; --a) {
       for (Index b = a; b >= 0; --b) {
         const double pivot = l[b * size + b];
@@ -143,7 +172,8 @@ class Moments : public Resampler {
   }
 
   std::shared_ptr<const WhitePoints> points_;
-  std::vector<double> mean_adj_, square_adj_;
+  std::vector<double> memo_adj_;
+  bool projected_ = false;
 };
 
 }  // namespace pystanpf

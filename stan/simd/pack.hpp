@@ -19,11 +19,11 @@
 #endif
 
 #if defined(__OPTIMIZE__)
-#define PYSTANPF_INLINE inline __attribute__((always_inline))
+#define PYSTANPF_INLINED __attribute__((always_inline))
 #else
-#define PYSTANPF_INLINE \
-  inline  // Unoptimised, each inlined temporary would get its own stack space.
+#define PYSTANPF_INLINED  // Unoptimised, each inlined temporary would get its own stack space.
 #endif
+#define PYSTANPF_INLINE inline PYSTANPF_INLINED
 
 namespace pystanpf {
 

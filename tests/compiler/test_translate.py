@@ -90,7 +90,7 @@ def test_a_program_that_does_not_use_the_filter_gets_no_header():
 def stage(source, name, function):
     """The lines of one pass: those before the loop over particles, and the rest."""
     body = re.search(rf"struct {name}_stage.*?void {function}\(.*?\n  }}\n", source, re.DOTALL)[0]
-    return body.split(f"void {function}(")[-1].split("i < step.lanes")
+    return body.split(f"void {function}(")[-1].split("each_pack(step")
 
 
 def test_shared_work_is_hoisted_and_the_rest_simplified():

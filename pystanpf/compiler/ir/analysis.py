@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
 from .graph import SOURCES, Graph, Node
 
 LOOPS = ("loop", "particles")
 # Statements that matter for their own sake.
-EFFECTS = frozenset(
-    {"require", "put_state", "put_weight", "put_noise", "put_size", "add_read_adj", "add_input_adj"}
-)
+ADJOINTS = frozenset({"add_read_adj", "add_input_adj"})
+EFFECTS = ADJOINTS | {"require", "put_state", "put_weight", "put_noise", "put_size"}
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 
 Levels = defaultdict[Any, int]  # For nodes and buffers.
@@ -58,8 +57,10 @@ def operands(node: Node, varying: Levels | None = None) -> tuple[Node, ...]:
     return node.args
 
 
-def needed(g: Graph, roots: Iterable[Node], varying: Levels | None = None) -> set[Node]:
-    """The nodes that ``roots`` depend on, through memory and control as well."""
+def needed(
+    g: Graph, roots: Iterable[Node], varying: Levels | None = None, given: Container[Node] = ()
+) -> set[Node]:
+    """The nodes that ``roots`` depend on, through memory and control too, as far as ``given``."""
     writers: dict[tuple[Any, str], list[Node]] = defaultdict(list)
     for node in g.root.walk():
         if node.op in ("store", "reserve", "fill"):
@@ -73,7 +74,7 @@ def needed(g: Graph, roots: Iterable[Node], varying: Levels | None = None) -> se
         if node in live:
             continue
         live.add(node)
-        pending += operands(node, varying)
+        pending += () if node in given else operands(node, varying)
         if node.block.owner is not None:
             pending.append(node.block.owner)
         if node.op in ("load", "take_adj"):

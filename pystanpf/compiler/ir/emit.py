@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Sequence
 
 from ..errors import Unsupported
 from .analysis import LOOPS, needed
@@ -14,6 +14,7 @@ from .operations import OPERATIONS
 
 _SHARED = {"real": "double", "int": "Index", "bool": "bool", "row": "double*"}
 _STACKS = {"Pack": "packs_", "Mask": "masks_"}
+_PACK = "[[maybe_unused]] Index i, [[maybe_unused]] auto& pack"
 _KINDS = {"uniform": "StepNoise::kUniform", "normal": "StepNoise::kNormal"}
 
 
@@ -35,13 +36,23 @@ def _identifier(name: str, number: object) -> str:
 
 
 class Emitter:
-    """``lines`` is the function's body, and ``members`` what its class must declare for it."""
+    """``lines`` is the function's body, and ``members`` what its class must declare for it.
+
+    The function "forward" writes the nodes in ``kept`` to the rows ``tape``, and any other reads
+    them from there, unless the filter gives it no rows.
+    """
 
     def __init__(
-        self, g: Graph, effects: Iterable[str], function: str, arguments: Sequence[str]
+        self,
+        g: Graph,
+        effects: Container[str],
+        function: str,
+        arguments: Sequence[str],
+        kept: Sequence[Node] = (),
+        tape: str = "",
     ) -> None:
-        kept = set(effects)
-        self.live = needed(g, (n for n in g.root.walk() if n.op in kept))
+        self.live = needed(g, [*kept, *(n for n in g.root.walk() if n.op in effects)])
+        self._kept, self._tape = kept, tape
         ordered = [n for n in g.root.walk() if n in self.live]
         self._function, self._arguments = function, arguments
         self._numbers = {node: k for k, node in enumerate(ordered)}
@@ -95,9 +106,6 @@ class Emitter:
         self._views[name] = f"span(arguments_[{number}].{part})"
         return name
 
-    def _cloud(self, name: str) -> str:
-        return f"components(step.{name}, i, step.size, step.lanes)"
-
     def _expression(self, node: Node) -> str:
         op, args, attr = node.op, node.args, node.attr
         if op == "unknown":
@@ -119,7 +127,7 @@ class Emitter:
             case "read":
                 return f"{self._argument(attr, 'values')}.get({first})"
             case "input":
-                return f"{self._cloud(attr)}.get({first})"
+                return f"pack.{attr}().get({first})"
             case "load":
                 return f"span({self._buffer(attr)}.values).get({first})"
             case "take_adj":
@@ -133,11 +141,11 @@ class Emitter:
             case "entered":
                 return "alive(step, i)"
             case "has_adjoint":
-                return f"has_adjoint(step, i, {'step.size' if attr else 0})"
+                return f"pack.has_adjoint({'step.size' if attr else 0})"
             case "output_adj" if args:
-                return f"{self._cloud('state_adj')}.get({first})"
+                return f"pack.state_adj().get({first})"
             case "output_adj":
-                return "load(step.log_weight_adj + i)"
+                return "pack.log_weight_adj()"
             case "any":
                 return f"any({first})"
             case "widest":
@@ -163,10 +171,10 @@ class Emitter:
             case "add_read_adj":
                 return f"{self._argument(attr, 'adjoints')}.add({first}, {packs[1]});"
             case "add_input_adj":
-                return f"{self._cloud(attr + '_adj')}.add({first}, {packs[1]});"
+                return f"pack.{attr}_adj().add({first}, {packs[1]});"
             case "put_state":
                 value = f"select({packs[2]}, {packs[1]}, Pack(0.0))"
-                return f"{self._cloud('state')}.set({first}, {value});"
+                return f"pack.state().set({first}, {value});"
             case "put_weight" if args[0].value == 0:
                 return f"kill_unless(step, i, {packs[1]});"
             case "put_weight":
@@ -193,7 +201,13 @@ class Emitter:
                 slot = f"{once}.value[{self._once}]"
                 value = f"{once}.done ? {slot} : {slot} = {value}"
                 self._once += 1
-        self._line(f"const {_type(node)} {self._name(node)} = {value};")
+        name, tape = self._name(node), self._tape
+        rows = [f"{tape} + {k} * step.lanes + i" for k, n in enumerate(self._kept) if n is node]
+        if rows and self._function != "forward":
+            value, rows = f"{tape} ? load({rows[0]}) : {value}", []
+        self._line(f"const {_type(node)} {name} = {value};")
+        for place in rows:
+            self._line(f"if ({tape}) store({place}, {name});")
 
     def _by_stack(self, block: Block) -> dict[str, list[Node]]:
         groups: dict[str, list[Node]] = defaultdict(list)
@@ -268,8 +282,7 @@ class Emitter:
             start = self._as(owner.args[k + 1], param.varying)
             self._line(f"{_type(param)} {self._name(param)} = {start};")
         if owner.op == "particles":
-            self._line("for (Index i = 0; i < step.lanes; i += kLanes) {")
-            self._line("  prefetch(step, i);")
+            self._line(f"each_pack(step, [&]({_PACK}) PYSTANPF_INLINED {{")
         else:
             index, count = self._name(block.params[0]), self._name(owner.args[0])
             if self._has_room_ahead(block):
@@ -277,7 +290,7 @@ class Emitter:
             guard = f" && any({self._name(block.params[1])})" if owner.attr else ""
             self._line(f"for (Index {index} = 0; {index} < {count}{guard}; ++{index}) {{")
         self._nested(block, {param: block.yields[k] for param, k in carried.items()})
-        self._line("}")
+        self._line("});" if owner.op == "particles" else "}")
 
     def _if(self, owner: Node) -> None:
         results = self._results[owner]

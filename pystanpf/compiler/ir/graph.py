@@ -150,6 +150,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.root = self.block = Block()
+        self.copies: dict[Node, Node] = {}  # Of another graph's nodes, if this is made from one.
         self._ids = itertools.count()
         self._shared: dict[tuple[Any, ...], Node] = {}
 

@@ -41,6 +41,7 @@ class Vectoriser(Copier):
             "put_weight": self._put,
         }
         super().__init__(Graph(), live, hooks)
+        self.g.copies = self.copies
         self.flow = Flow(self.g)
         self._mask = self.g.node(True)
 
