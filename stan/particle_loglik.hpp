@@ -8,7 +8,7 @@
 // function of its arguments, with a gradient in each one that is a parameter.
 //
 // It throws std::domain_error, which rejects the proposal, if every particle has zero weight or the
-// gradient is not finite; and std::invalid_argument, which stops the run, for a bad size or
+// gradient is NaN or over 1e120; and std::invalid_argument, which stops the run, for a bad size or
 // setting.
 //
 // On its own this header runs the autodiff kernel. A generated header adds the compiled one.

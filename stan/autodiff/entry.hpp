@@ -32,6 +32,10 @@ inline std::string argument_name(std::size_t k) {
   return k < names.size() ? names[k] : text("argument ", k + 3);
 }
 
+// A leapfrog step diverges long before its gradient is this large. Not far beyond, the energy under
+// a dense metric overflows, and a Stan built with fused multiply-adds may accept the step.
+constexpr double kSteepest = 1e120;
+
 // One call. `Own` is the tuple of the user's own arguments, evaluated.
 template <class Functions, class Y, class Own>
 class Invocation {
@@ -120,9 +124,10 @@ class Invocation {
     std::vector<var> operands;
     each_var(own_, [&](std::size_t k, const var& v) {
       const double slope = gradient[operands.size()];
-      if (!std::isfinite(slope) && std::isfinite(v.val())) {
+      if (!(std::abs(slope) < kSteepest) && std::isfinite(v.val())) {
         throw std::domain_error(text(caller_, ": the gradient in ", argument_name(k), " is ", slope,
-                                     ". If the dynamics are chaotic, use gradient=\"score\".",
+                                     ". The parameters may be far from what the data allow. ",
+                                     "If the dynamics are chaotic, use gradient=\"score\".",
                                      "\nArguments: ", describe_all()));
       }
       operands.push_back(v);

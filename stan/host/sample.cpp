@@ -1,5 +1,6 @@
 #include <tbb/parallel_for.h>
 
+#include <cmath>
 #include <exception>
 #include <stan/callbacks/interrupt.hpp>
 #include <stan/callbacks/json_writer.hpp>
@@ -15,6 +16,15 @@
 #include <vector>
 
 #include "host/run.hpp"
+
+// When this sum's terms overflow with both signs, Stan counts on a NaN, and so a divergence. A
+// fused multiply-add can give -infinity instead, which NUTS accepts, and the chain never comes
+// back.
+template <>
+double stan::mcmc::dense_e_metric<pystanpf::host::Model, stan::rng_t>::T(dense_e_point& z) {
+  const double energy = 0.5 * z.p.transpose() * z.inv_e_metric_ * z.p;
+  return std::isfinite(energy) ? energy : stan::math::INFTY;
+}
 
 namespace pystanpf::host {
 namespace {

@@ -105,6 +105,15 @@ def test_a_rejection_names_the_arguments_and_the_line():
         bridge.log_density_gradient(np.array([0, 50.0, 0]))
 
 
+def test_a_gradient_that_would_overflow_the_energy_is_a_rejection():
+    """The slope in mu is about exp(-mu) / 2."""
+    bridge = build("stochastic_volatility").bridgestan({"T": 1, "y": [1.0], "pf": Settings()})
+    gradient = bridge.log_density_gradient(np.array([-200.0, 0, -9]))[1]
+    assert gradient[0] == pytest.approx(np.exp(200) / 2, rel=0.01)
+    with pytest.raises(RuntimeError, match=r"the gradient in mu is 2\.6\d*e\+173"):
+        bridge.log_density_gradient(np.array([-400.0, 0, -9]))
+
+
 def test_a_chain_goes_on_after_a_rejection_and_stops_at_a_bad_size():
     options = {"chains": 1, "iter_warmup": 0, "iter_sampling": 20, "adapt_engaged": False}
     options |= {"seed": 1, "inits": {"survival": 0.5, "sd": 0.5}, "show_progress": False}

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pystanpf
+
 pytestmark = pytest.mark.e2e
 
 QUICK = {"iter_warmup": 150, "iter_sampling": 50, "show_progress": False}
@@ -35,6 +37,21 @@ def test_posterior_is_exact(regression, data, exact, metric):
     assert fit.metric_type == metric
     if metric == "dense_e":
         np.testing.assert_allclose(fit.inv_metric.mean(axis=0)[:2, :2], covariance, rtol=0.25)
+
+
+def test_an_energy_that_overflows_is_a_divergence(tmp_path):
+    """Each step lands near sum(x) = 420, where the energy's terms overflow with both signs."""
+    file = tmp_path / "cliff.stan"
+    file.write_text("parameters { vector[3] x; } model { target += 3 * sum(x) - exp(sum(x)); }")
+    fit = pystanpf.compile_model(file, toolchain="bundled").sample(
+        chains=1,
+        seed=1,
+        inits={"x": [-3, -3, -3]},
+        inv_metric=np.array([[1, 0, -1.5], [0, 1, -1.5], [-1.5, -1.5, 6]]),
+        **STILL | {"step_size": 12, "iter_sampling": 10},
+    )
+    np.testing.assert_array_equal(fit.x, -3)
+    assert fit.method_variables()["divergent__"].all()
 
 
 def test_plain_cmdstanpy_drives_the_executable(regression, data):
