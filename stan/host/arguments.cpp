@@ -56,7 +56,7 @@ std::string describe_range(const Argument& arg) {
 }
 
 /** Applies `word` if `scopes.back()` knows it, and enters the scope that the word opens. */
-bool apply(const std::string& word, std::vector<Argument*>& scopes) {
+bool apply_word(const std::string& word, std::vector<Argument*>& scopes) {
   const size_t equals = word.find('=');
   const bool bare = equals == std::string::npos;
   const std::string name = word.substr(0, equals);
@@ -74,10 +74,11 @@ bool apply(const std::string& word, std::vector<Argument*>& scopes) {
   // `sample` is short for `method=sample`, and a default choice need not be spelled out.
   for (Argument& choice : scopes.back()->children) {
     if (choice.kind != Kind::kChoice) continue;
-    if (bare && find_child(choice, name) != nullptr) return apply(choice.name + "=" + name, scopes);
+    if (bare && find_child(choice, name) != nullptr)
+      return apply_word(choice.name + "=" + name, scopes);
     if (choice.value.empty()) continue;
     scopes.push_back(&choice[choice.value]);
-    if (apply(word, scopes)) return true;
+    if (apply_word(word, scopes)) return true;
     scopes.pop_back();
   }
   return false;
@@ -133,7 +134,7 @@ Argument parse_arguments(const std::vector<std::string>& words) {
   Argument root = default_arguments();
   std::vector<Argument*> scopes = {&root};
   for (const std::string& word : words) {
-    while (!apply(word, scopes)) {
+    while (!apply_word(word, scopes)) {
       scopes.pop_back();
       if (scopes.empty()) {
         throw std::invalid_argument("argument '" + word +
