@@ -18,6 +18,7 @@ from cmdstanpy import CmdStanModel
 
 from pystanpf.data import Data, naming_missing, prepare_data
 from pystanpf.toolchain.choice import Locations, build
+from pystanpf.toolchain.errors import naming_old_runtime
 from pystanpf.toolchain.program import Job, Program, run_stanc, source_info
 
 KERNELS = ("auto", "compiled", "autodiff")
@@ -152,7 +153,7 @@ class Model(CmdStanModel):
         ``seed`` feeds the random draws in ``transformed data``, not the filter's.
         """
         prepared = prepare_data(data)
-        with naming_missing(prepared):
+        with naming_missing(prepared), naming_old_runtime():
             return bridgestan.StanModel(
                 self.library,
                 json.dumps(prepared),

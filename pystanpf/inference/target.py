@@ -182,8 +182,8 @@ class Target:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._handle = None
         self.problem, self.settings, self.error = problem, settings, ""
+        self._point = np.zeros(problem.size)  # First, as this explains a failure to load.
         self._library = _load(os.fspath(problem.model.library))
-        self._point = np.zeros(problem.size)
         self._address = self._point.ctypes.data
         self._value, self._message = ctypes.c_double(), ctypes.c_char_p()
         rest = problem.stan_seed, ctypes.byref(self._message)

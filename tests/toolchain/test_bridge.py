@@ -34,6 +34,19 @@ def test_plain_bridgestan_loads_the_library(regression, data, bridge, tmp_path):
     assert regression.bridgestan(path).log_density(THETA) == bridge.log_density(THETA)
 
 
+def test_an_old_cxx_library_is_named_with_its_remedy(regression, data, monkeypatch):
+    def refuse(path):
+        raise OSError(reason)
+
+    monkeypatch.setattr(ctypes, "CDLL", refuse)
+    reason = "libstdc++.so.6: version `CXXABI_1.3.15' not found"
+    with pytest.raises(RuntimeError, match=r"(?s)newer C\+\+ library.*LD_LIBRARY_PATH.*CXXABI_1"):
+        regression.bridgestan(data)
+    reason = "failed to map segment from shared object"
+    with pytest.raises(OSError, match=reason):
+        regression.bridgestan(data)
+
+
 def test_names_and_transforms(bridge):
     assert bridge.param_unc_names() == ["beta.1", "beta.2", "scale"]
     assert bridge.param_names(include_tp=True)[3:] == ["total"]
