@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 CXX_SOURCES = $(shell find stan tests benchmarks/peak.cpp -name '*.[ch]pp')
-SANITIZED := bad_input determinism draws fused gradients paper resamplers states
+SANITIZED := bad_input determinism draws fused gradients paper resamplers states twisted
 
 .PHONY: bench example paper paper-quick test test-sanitize test-slow lint format
 

@@ -6,11 +6,11 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import accuracy, filters, limits, posteriors, profile
+from benchmarks import accuracy, filters, limits, posteriors, profile, twisted
 from benchmarks.contenders import OUTPUT, Bare, Ours, Peer
 from pystanpf.toolchain import find_compiler
 
-PARTS = ("accuracy", "filters", "profile", "scaling", "limits", "volatility", "dynamics")
+PARTS = ("accuracy", "twisted", "filters", "profile", "scaling", "limits", "volatility", "dynamics")
 
 
 def _processor() -> str:
@@ -41,6 +41,9 @@ def main() -> None:
 
     if "accuracy" in parts:
         accuracy.table()
+    if "twisted" in parts:
+        twisted.efficiency()
+        twisted.length()
     if "filters" in parts:
         contenders: dict[str, filters.Contender] = {
             "ours": ours,

@@ -13,7 +13,7 @@ def load_model(name: str, *, states: bool = False, **options: Any) -> Model:
     Args:
         name: ``"linear_gaussian"``, ``"lorenz63"``, ``"multivariate_linear_gaussian"``,
             ``"poisson_ar1"``, ``"random_walk"``, ``"ricker"``, ``"sir"``,
-            ``"stochastic_volatility"`` or ``"stochastic_volatility_t"``.
+            ``"stochastic_volatility"``, ``"stochastic_volatility_t"`` or ``"structural"``.
         states: Whether each draw also holds a smoothed path ``x``, and the filter's
             ``filtered_mean``, ``filtered_sd``, ``ess`` and ``loglik_terms`` at every step.
             The data, parameters and posterior are the same either way.

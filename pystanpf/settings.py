@@ -14,7 +14,7 @@ import numpy.typing as npt
 _LENGTH = 16
 # A choice's code in `pf` is its position here, counted from 1. New ones go at the end.
 _CHOICES = {
-    "proposal": ("bootstrap", "optimal", "ekf", "ukf", "custom"),
+    "proposal": ("bootstrap", "optimal", "ekf", "ukf", "custom", "twisted"),
     "resampling": (
         "moments", "ordered", "systematic", "multinomial",
         "continuous", "soft", "gumbel", "transport",
@@ -43,7 +43,8 @@ class Settings:
     Attributes:
         particles: From 2 to 10,000,000.
         seed: Fixes the filter's random numbers.
-        proposal: ``"bootstrap"`` (default), ``"optimal"``, ``"ekf"``, ``"ukf"`` or ``"custom"``.
+        proposal: ``"bootstrap"`` (default), ``"twisted"``, ``"optimal"``, ``"ekf"``, ``"ukf"`` or
+            ``"custom"``.
         resampling: ``"moments"``, ``"ordered"``, ``"systematic"``, ``"multinomial"``,
             ``"continuous"``, ``"soft"``, ``"gumbel"`` or ``"transport"``. The default is the first,
             or the second for whole-numbered states or draws, or a gradient other than pathwise.

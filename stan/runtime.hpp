@@ -71,7 +71,8 @@ double run_loglik(const Problem& problem, bool gradient) {
       return loglik;
     }
     if (Series(problem.y).steps() > 0) {
-      Filter filter(problem, settings, detail::find_shape(problem, settings), gradient);
+      Filter filter(problem, settings, detail::find_shape(problem, settings),
+                    gradient ? Filter::kReverse : Filter::kValue);
       loglik = filter.forward(watch.mode() ? &summary : nullptr);
       if (!std::isfinite(loglik)) reject(problem, "the log-likelihood overflows.");
       if (gradient) filter.reverse();
@@ -85,7 +86,8 @@ FilterSummary run_summary(const Problem& problem) {
   return detail::guarded(problem, [&](const Settings& settings) {
     FilterSummary summary;
     if (Series(problem.y).steps() == 0) return summary;
-    Filter(problem, settings, detail::find_shape(problem, settings), false).forward(&summary);
+    Filter(problem, settings, detail::find_shape(problem, settings), Filter::kFiltering)
+        .forward(&summary);
     return summary;
   });
 }
@@ -97,7 +99,7 @@ std::vector<double> run_smoother(const Problem& given, std::uint64_t seed) {
     if (steps == 0) return std::vector<double>();
     settings.seed = seed;
     const Shape shape = detail::find_shape(problem, settings);
-    Filter filter(problem, settings, shape, true);
+    Filter filter(problem, settings, shape, Filter::kReverse);
     filter.forward(nullptr);
     return Smoother(problem.kernel, filter, shape).draw(steps);
   });

@@ -45,6 +45,7 @@ class Random {
   static constexpr int kResampling = -1;
   static constexpr int kSmoothing = -2;
   static constexpr int kSimulating = -3;
+  static constexpr int kDefending = -4;
 
   Random(std::uint64_t key, Index step) : key_(key), step_(step) {}
 

@@ -2,13 +2,15 @@
 //
 // A step draws particles from a proposal, weighs them by the observation, and resamples if the
 // effective sample size is below the threshold. The log-weights that enter a step are normalised,
-// so the log-sum-exp of those that leave it is log p(y_t | y_1..y_{t-1}).
+// so the log-sum-exp of those that leave it is log p(y_t | y_1..y_{t-1}). A twist also weighs by
+// the data to come, and then only the sum of those terms keeps its meaning.
 #ifndef PYSTANPF_FILTER_FILTER_HPP
 #define PYSTANPF_FILTER_FILTER_HPP
 
 #include <memory>
 #include <utility>
 
+#include "../twist/twist.hpp"
 #include "failure.hpp"
 #include "gradient.hpp"
 #include "noise.hpp"
@@ -23,23 +25,34 @@ namespace pystanpf {
 
 class Filter {
  public:
-  // There is at least one step. `reversible` keeps what sweep_back needs.
-  Filter(const Problem& problem, const Settings& settings, const Shape& shape, bool reversible)
+  enum Purpose {
+    kValue,
+    kReverse,    // Keeps what sweep_back needs.
+    kFiltering,  // A twist looks no further than each step's own observation.
+  };
+
+  // There is at least one step.
+  Filter(const Problem& problem, const Settings& settings, const Shape& shape, Purpose purpose)
       : problem_(problem),
         series_(problem.y),
         shape_(shape),
         resample_below_(settings.ess_threshold < 1 ? settings.ess_threshold * shape.count
                                                    : kInfinity),
-        proposals_(problem.kernel, settings.proposal, shape),
+        twist_(settings.proposal == ProposalKind::twisted
+                   ? std::make_unique<Twist>(problem.kernel, series_, settings, shape,
+                                             noise_spec(settings).key, purpose != kFiltering)
+                   : nullptr),
+        steering_(twist_ ? &twist_->steering() : nullptr),
+        proposals_(problem.kernel, settings.proposal, shape, steering_),
         observe_(*problem.kernel.stage(Role::observe, false)),
         resampler_(make_resampler(settings, shape)),
         rule_(settings, shape),
         moments_(dynamic_cast<Moments*>(resampler_.get())),
         fused_(moments_ && settings.proposal == ProposalKind::bootstrap ? problem.kernel.fused()
                                                                         : nullptr),
-        kept_(reversible ? rows_worth_keeping(settings) : KeptRows{}),
+        kept_(purpose == kReverse ? rows_worth_keeping(settings) : KeptRows{}),
         tape_(shape, kept_.observe + kept_.move, resampler_->memo_size(), series_.steps(),
-              reversible, problem.tape_budget ? problem.tape_budget : Tape::kBudget),
+              purpose == kReverse, problem.tape_budget ? problem.tape_budget : Tape::kBudget),
         noise_(noise_spec(settings), true),
         equal_(shape.lanes),
         log_weight_(shape.lanes),
@@ -84,6 +97,12 @@ class Filter {
   }
 
   Weighted weighted(int t) const { return weighted(t, tape_.frame(t)); }
+
+  // The logarithms of step t's filtering weights, up to a constant.
+  void filtering_weights(int t, double* log_weight) const {
+    take_logs(weighted(t), shape_.lanes, log_weight);
+    if (steering_) steering_->untwist(t, tape_.frame(t).state, log_weight);
+  }
 
  private:
   // Between steps, `previous` and `log_weight` hold the adjoints of what enters the later one.
@@ -138,6 +157,7 @@ class Filter {
       proposals_.at(t, observed).forward(step);
       look_ahead(step, next.state, next.weight);
       if (observed) observe_.forward(step);
+      if (steering_) steering_->weigh_ahead(step);
     } catch (const std::logic_error& error) {
       throw std::invalid_argument(text("at t = ", t, ": ", error.what()));
     }
@@ -188,6 +208,7 @@ class Filter {
     step.state_adj = adj.state.data();
     step.log_weight_adj = adj.log_weight.data();
     look_ahead(step, before.state, before.memo);
+    if (steering_) steering_->weigh_ahead_reverse(step);
     if (observed) observe_.reverse(step);
     if (t > 1) recover_previous(t);
     look_ahead(step, noise, before.weight);
@@ -242,6 +263,8 @@ class Filter {
   const Series series_;
   const Shape shape_;
   const double resample_below_;
+  const std::unique_ptr<Twist> twist_;  // Or null,
+  twist::Steering* const steering_;     // and so is this.
   const Proposals proposals_;
   Stage& observe_;
   const std::unique_ptr<Resampler> resampler_;

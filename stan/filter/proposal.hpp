@@ -85,17 +85,18 @@ inline Role guide_role(ProposalKind kind) {
 }
 
 inline bool qualifies(Kernel& kernel, ProposalKind kind, bool first) {
-  if (kind == ProposalKind::bootstrap) return true;
+  if (kind == ProposalKind::bootstrap || kind == ProposalKind::twisted) return true;
   if (kind != ProposalKind::custom) return kernel.stage(guide_role(kind), first);
   return kernel.stage(Role::propose, first) && kernel.stage(Role::proposal_density, first) &&
          kernel.stage(Role::prior_density, first);
 }
 
 // The proposal for each step. The bootstrap serves where there is no observation to steer
-// towards, and at t = 1 if the initial distribution does not qualify.
+// towards, and at t = 1 if the initial distribution does not qualify. A twist serves every step.
 class Proposals {
  public:
-  Proposals(Kernel& kernel, ProposalKind kind, const Shape& shape) {
+  Proposals(Kernel& kernel, ProposalKind kind, const Shape& shape, Stage* twisted) {
+    if ((blind_[0] = blind_[1] = twisted)) return;
     if (!qualifies(kernel, kind, false)) refuse(kernel, kind);
     for (bool first : {false, true}) {
       blind_[first] = &bootstrap(kernel, first);

@@ -15,7 +15,7 @@
 namespace pystanpf {
 
 // The numbers are the codes in `pf`, so new members go at the end.
-enum class ProposalKind { bootstrap = 1, optimal, ekf, ukf, custom };
+enum class ProposalKind { bootstrap = 1, optimal, ekf, ukf, custom, twisted };
 enum class Resampling {
   moments = 1,
   ordered,
@@ -29,7 +29,7 @@ enum class Resampling {
 enum class GradientKind { pathwise = 1, mop, score };
 enum class NoiseKind { independent = 1, lattice };
 
-constexpr std::array kProposalNames{"bootstrap", "optimal", "ekf", "ukf", "custom"};
+constexpr std::array kProposalNames{"bootstrap", "optimal", "ekf", "ukf", "custom", "twisted"};
 constexpr std::array kResamplingNames{"moments",    "ordered", "systematic", "multinomial",
                                       "continuous", "soft",    "gumbel",     "transport"};
 constexpr std::array kGradientNames{"pathwise", "mop", "score"};

@@ -44,7 +44,7 @@ class Smoother {
   Index step_back(int t, const Weighted& cloud, Index child, double u) {
     const Index parent = Selection::ancestors(cloud)[child];
     if (density_) {
-      take_logs(cloud, shape_.lanes, log_weight_.data());
+      filter_.filtering_weights(t, log_weight_.data());
       density_->forward({t + 1, shape_.lanes, shape_.size, nullptr, cloud.state, later_.data(),
                          log_weight_.data()});
       const WeightSummary weights =

@@ -57,6 +57,20 @@ T digamma(T x) {
   return select(reflect, value - kPi * cos(angle) / sin(angle), value);
 }
 
+// The standard normal distribution function, to 2e-13 of the smaller tail, kept strictly between
+// 0 and 1 as a draw's uniform must be. The ratio is a least-squares fit to Mills' on [0, 8.5].
+PYSTANPF_INLINE Pack open_normal_cdf(Pack z) {
+  const Pack a = smaller(fabs(z), 8.2);
+  const Pack above =
+      polynomial(a, 0.5, 0.5495912290448965, 0.29892451100798695, 0.09767445096846891,
+                 0.01997987271122894, 0.0024243612091099263, 0.00013796751897943117);
+  const Pack below = polynomial(a, 1., 1.897067018907313, 1.611489506821551, 0.7985595137484267,
+                                0.2509201101718481, 0.050427423012645516, 0.006076990258647459,
+                                0.0003458329973357543);
+  const Pack tail = quick_exp(-0.5 * a * a) * (above / below);
+  return select(z < 0.0, tail, 1.0 - tail);
+}
+
 // The standard normal quantile for 0 < p < 1: Wichura (1988), Applied Statistics 37, AS 241.
 // This is its ratio for q = p - 1/2 within kCentre of zero.
 constexpr double kCentre = 0.425;

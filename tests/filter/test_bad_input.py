@@ -146,7 +146,7 @@ def test_series_with_no_observation_or_one():
         ([1e12, 1], r"pf\[1\] \(particles\) is 1000000000000"),
         ([np.nan], r"pf\[1\] \(particles\) is nan"),
         ([8, -1], r"pf\[2\] \(seed\) is -1"),
-        ([8, 1, 9], r"pf\[3\] \(proposal\) is 9, but must be one of 0 .* 5 \(custom\)"),
+        ([8, 1, 9], r"pf\[3\] \(proposal\) is 9, but must be one of 0 .* 6 \(twisted\)"),
         ([8, 1, 0, 1.5], r"pf\[4\] \(resampling\) is 1.5"),
         ([8, 1, 0, 0, 0, 0, 2], r"pf\[7\] \(ess_threshold\) is 2"),
         ([8, 1, *[0] * 7, -3], r"pf\[10\] \(gumbel_temperature\) is -3"),

@@ -17,7 +17,7 @@ from tests.filter.common import (
     over_seeds,
 )
 
-PROPOSALS = ("bootstrap", "optimal", "ekf", "ukf", "custom")
+PROPOSALS = ("bootstrap", "optimal", "ekf", "ukf", "custom", "twisted")
 A = np.array([[0.6, 0.2, 0.0], [-0.1, 0.5, 0.3], [0.2, 0.0, 0.4]])
 L = np.array([[0.8, 0, 0], [0.3, 0.6, 0], [-0.2, 0.1, 0.7]])
 H = np.array([[1.0, 0.5, 0.0], [0.0, -0.4, 1.0]])

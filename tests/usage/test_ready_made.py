@@ -34,6 +34,10 @@ CASES = {
     ),
     "stochastic_volatility": ({}, VOLATILITY),
     "stochastic_volatility_t": ({}, {**VOLATILITY, "nu": 5}),
+    "structural": (
+        {"slope": 0, "period": 2, "negative_binomial": 1, "K": 0},
+        {"b": [], "level_sd": 0.1, "slope_sd": [], "seasonal_sd": [0.05], "phi": [20]},
+    ),
 }
 
 

@@ -1,0 +1,87 @@
+// proposal="twisted": fits a stand-in at this call's parameters, and steers the filter by it.
+//
+// The fit shares no noise with the run that it steers, which therefore stays unbiased.
+#ifndef PYSTANPF_TWIST_TWIST_HPP
+#define PYSTANPF_TWIST_TWIST_HPP
+
+#include <utility>
+
+#include "../filter/settings.hpp"
+#include "pilot.hpp"
+#include "sweeps.hpp"
+
+namespace pystanpf {
+
+class Twist {
+ public:
+  // Without `look_ahead`, the weights stay those of the filtering distributions.
+  Twist(Kernel& kernel, const Series& series, const Settings& settings, const Shape& shape,
+        std::uint64_t key, bool look_ahead)
+      : sites_(storage(series.steps(), shape.size)),
+        // A resampler that blends would average the unsteered particles away.
+        steering_(kernel, shape, sites_, settings.copies(), key) {
+    if (kernel.discrete()) {
+      for (twist::Site& site : sites_) site.clear(shape.size);
+      fit_to_pilots(kernel, series, shape, key);
+    } else if (!settings.copies()) {
+      twist::Sweeps(kernel, series, shape.size).fit(sites_, kSmooth);
+    } else if (!twist::Sweeps(kernel, series, shape.size).fit(sites_, kRough)) {
+      fit_to_pilots(kernel, series, shape, key);
+    }
+    twist::Solver().solve(sites_, look_ahead);
+  }
+
+  // A short series' matrices wait for this thread's next call, which then allocates none.
+  ~Twist() {
+    if (bytes(sites_.size(), sites_[0].centre.size()) < kSpareBytes) spare() = std::move(sites_);
+  }
+
+  twist::Steering& steering() { return steering_; }
+
+ private:
+  // A change in the number of sweeps makes the value jump, which matters only if it is smooth.
+  static constexpr twist::Sweeps::Effort kSmooth{12, 0.01}, kRough{3, 1};
+  static constexpr int kPilots = 2;  // The first is often blind, and lags behind the data.
+  static constexpr Index kLargestState = 256, kMostBytes = Index{4} << 30, kSpareBytes = 32 << 20;
+
+  static Index bytes(Index steps, Index size) {
+    return steps * (56 * (size + 1) * (size + 1) + 512);
+  }
+
+  static twist::StandIn& spare() {
+    thread_local twist::StandIn sites;
+    return sites;
+  }
+
+  static twist::StandIn storage(Index steps, Index size) {
+    if (size > kLargestState || bytes(steps, size) > kMostBytes) {
+      throw std::invalid_argument(
+          text("proposal=\"twisted\" takes a state of size ", kLargestState, " and ",
+               kMostBytes >> 30, " GB at most, but this one has size ", size, " and its ", steps,
+               " steps need ", bytes(steps, size) >> 20, " MB. Use proposal=\"bootstrap\"."));
+    }
+    twist::StandIn sites = std::exchange(spare(), {});
+    sites.resize(steps);
+    return sites;
+  }
+
+  // The pilots are a fixed cost, so they grow more slowly than the run that they serve.
+  void fit_to_pilots(Kernel& kernel, const Series& series, const Shape& shape, std::uint64_t key) {
+    const Index count =
+        std::clamp<Index>(std::max(shape.count / 4, std::min<Index>(shape.count, 256)), 128, 2048);
+    twist::Pilot pilot(kernel, series, {count, padded(count), shape.size});
+    twist::StandIn last(sites_.size());
+    for (int run = 1; run <= kPilots; ++run) {
+      twist::Solver().solve(sites_);
+      std::swap(sites_, last);
+      pilot.run(last, combine(key, run), sites_);
+    }
+  }
+
+  twist::StandIn sites_;
+  twist::Steering steering_;
+};
+
+}  // namespace pystanpf
+
+#endif
