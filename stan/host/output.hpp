@@ -91,8 +91,11 @@ class Console final : public stan::callbacks::logger {
   }
   void warn(const std::string& line) override { print(std::cerr, line); }
   void error(const std::string& line) override {
-    print(std::cerr, line);
+    // cmdstanpy warns of each line that starts with "Ex". A rejected proposal is routine while the
+    // step size is still being sought, so the prefix leaves that one to the console alone.
+    print(std::cerr, warming_up_ && after_notice_ ? "During warm-up: " + line : line);
     const std::lock_guard lock(mutex_);
+    after_notice_ = line.rfind("Informational Message:", 0) == 0;
     // Stan explains a failure over several lines, and ends a mere rejection with an empty one.
     errors_ = line.empty() ? "" : errors_ + (errors_.empty() ? "" : "\n") + line;
   }
@@ -101,6 +104,9 @@ class Console final : public stan::callbacks::logger {
   void warn(const std::stringstream& line) override { warn(line.str()); }
   void error(const std::stringstream& line) override { error(line.str()); }
   void fatal(const std::stringstream& line) override { error(line.str()); }
+
+  /** Only for a console that a single thread writes to. */
+  void set_warming_up(bool warming_up) { warming_up_ = warming_up; }
 
   /** Throws unless `code`, which a service returned, means success. */
   void check(int code) const {
@@ -117,6 +123,8 @@ class Console final : public stan::callbacks::logger {
   static inline std::mutex mutex_;
   std::string chain_;
   std::string errors_;
+  bool warming_up_ = false;
+  bool after_notice_ = false;
 };
 
 }  // namespace pystanpf::host

@@ -31,6 +31,23 @@ namespace {
 
 namespace services = stan::services::sample;
 
+/** Tells the console when warm-up ends. Stan calls it before each iteration. */
+class WarmupClock final : public stan::callbacks::interrupt {
+ public:
+  WarmupClock(Console& console, int warmup) : console_(console), left_(warmup) {
+    console_.set_warming_up(warmup > 0);
+  }
+
+  void operator()() override {
+    console_.set_warming_up(left_ > 0);
+    if (left_ > 0) --left_;
+  }
+
+ private:
+  Console& console_;
+  int left_;
+};
+
 /** Where one chain starts, and where its output goes. */
 struct Chain {
   int index;
@@ -96,6 +113,7 @@ int nuts(const Run& run, Chain& chain, const stan::io::var_context& inverse_metr
   }
 
   if (warmup == 0) throw std::invalid_argument("adaptation needs num_warmup above 0");
+  WarmupClock clock(chain.console, warmup);
   stan::callbacks::json_writer<std::ofstream> metric_writer(
       adapt["save_metric"].flag() ? run.open_json("metric", chain.index) : nullptr);
   const double delta = adapt["delta"].real(), gamma = adapt["gamma"].real();
@@ -103,7 +121,7 @@ int nuts(const Run& run, Chain& chain, const stan::io::var_context& inverse_metr
   if (metric == "unit_e") {
     return services::hmc_nuts_unit_e_adapt(
         model, chain.init, seed, id, radius, warmup, samples, thin, save_warmup, refresh, step,
-        jitter, depth, delta, gamma, kappa, t0, chain.interrupt, chain.console, chain.init_writer,
+        jitter, depth, delta, gamma, kappa, t0, clock, chain.console, chain.init_writer,
         chain.draws, chain.diagnostics, metric_writer);
   }
   const unsigned int init_buffer = adapt["init_buffer"].integer();
@@ -112,8 +130,8 @@ int nuts(const Run& run, Chain& chain, const stan::io::var_context& inverse_metr
   const auto call = [&](auto service) {
     return service(model, chain.init, inverse_metric, seed, id, radius, warmup, samples, thin,
                    save_warmup, refresh, step, jitter, depth, delta, gamma, kappa, t0, init_buffer,
-                   term_buffer, window, chain.interrupt, chain.console, chain.init_writer,
-                   chain.draws, chain.diagnostics, metric_writer);
+                   term_buffer, window, clock, chain.console, chain.init_writer, chain.draws,
+                   chain.diagnostics, metric_writer);
   };
   if (metric == "diag_e") {
     return call([](auto&... all) { return services::hmc_nuts_diag_e_adapt(all...); });
