@@ -59,7 +59,8 @@ def _describe_library() -> str:
 
 
 def _describe_cache() -> str:
-    return f"{cache.cache_dir()} ({cache.cache_size() / 1e6:,.0f} MB)"
+    size, limit = cache.cache_size() / 1e6, cache.cache_limit() / 1e6
+    return f"{cache.cache_dir()} ({size:,.0f} MB, of at most {limit:,.0f})"
 
 
 def _doctor(_: argparse.Namespace) -> int:

@@ -1,6 +1,7 @@
 """`compile_model`, and the model that it returns."""
 
 import contextlib
+import contextvars
 import functools
 import inspect
 import json
@@ -22,6 +23,10 @@ from pystanpf.toolchain.errors import naming_old_runtime
 from pystanpf.toolchain.program import Job, Program, run_stanc, source_info
 
 KERNELS = ("auto", "compiled", "autodiff")
+
+# The bundled executable gets these at their first use.
+_OPTIMIZERS = ("optimize", "laplace_sample", "pathfinder")
+_inside_cmdstanpy = contextvars.ContextVar("inside_cmdstanpy", default=False)
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -84,6 +89,16 @@ class _ThreadSetting:
                     os.environ["STAN_NUM_THREADS"] = cls._saved
 
 
+@contextlib.contextmanager
+def _running_cmdstanpy() -> Iterator[None]:
+    """Tell `Model.exe_file` that the executable already has what its caller needs."""
+    token = _inside_cmdstanpy.set(True)
+    try:
+        yield
+    finally:
+        _inside_cmdstanpy.reset(token)
+
+
 def _needs_process_per_chain(arguments: dict[str, Any]) -> bool:
     """With all chains in one process, cmdstanpy passes on only the first chain's seed and step
     size, and under ``fixed_param`` not even the number of chains."""
@@ -104,7 +119,9 @@ def _preparing_data(method: _Method) -> _Method:
             kwargs["data"] = data = prepare_data(kwargs["data"])
         if method.__name__ == "sample" and _needs_process_per_chain(kwargs):
             kwargs.setdefault("force_one_process_per_chain", True)
-        with _ThreadSetting.preserved(), naming_missing(data):
+        if method.__name__ in _OPTIMIZERS:
+            args[0]._add_optimizers()
+        with _ThreadSetting.preserved(), naming_missing(data), _running_cmdstanpy():
             return method(*args, **kwargs)
 
     return cast(_Method, wrapper)
@@ -122,10 +139,11 @@ class Model(CmdStanModel):
         where = Locations.find(options.toolchain)
         self._stanc = where.stanc
         job, self._kernel = translate_program(program, self._stanc, options.kernel)
-        executable, self._library = build(
+        executable, self._library, self._add_optimizers = build(
             job, where, cxx=options.cxx, cxx_flags=options.cxx_flags, progress=options.progress
         )
-        super().__init__(exe_file=str(executable))
+        with _running_cmdstanpy():
+            super().__init__(exe_file=str(executable))
         self._stan_file = str(program.path)
         self._name = program.path.stem.replace(",", "_")  # cmdstanpy joins file names with commas
 
@@ -139,6 +157,18 @@ class Model(CmdStanModel):
     def kernel(self) -> str:
         """The kernel in use: ``"compiled"`` or ``"autodiff"``."""
         return self._kernel
+
+    @property
+    def exe_file(self) -> str:
+        """The path of the executable. Any of Stan's algorithms that it lacks are built first."""
+        if not _inside_cmdstanpy.get():
+            self._add_optimizers()
+        return str(self._exe_file)
+
+    def exe_info(self) -> dict[str, str]:
+        """Return the executable's Stan version and build options."""
+        with _running_cmdstanpy():
+            return super().exe_info()
 
     @property
     def library(self) -> Path:

@@ -1,20 +1,37 @@
 """The bundled toolchain: Stan from the httpstan wheel, under the two hosts in stan/host/."""
 
+import functools
 import importlib.metadata
 import importlib.util
 import os
 import re
-from collections.abc import Mapping
+import shutil
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from pystanpf.compiler import sequence_draws
-from pystanpf.toolchain import cache
+from pystanpf.toolchain import cache, stan_math
 from pystanpf.toolchain.cmake import run_cmake
 from pystanpf.toolchain.cxx import Compiler
 from pystanpf.toolchain.errors import BuildError
-from pystanpf.toolchain.headers import ROOT, get_include, included_headers
+from pystanpf.toolchain.headers import ROOT, included_headers
+from pystanpf.toolchain.instances import share_functions, share_overloads
 from pystanpf.toolchain.program import Job, run_stanc
+from pystanpf.toolchain.progress import Task
+
+Files = dict[str, str]
+
+# The sources in stan/host/ of each unit. Sources that share a unit share their template instances.
+_HOSTS = {
+    "command": ("sample", "evaluate", "run", "main"),
+    "common": ("model",),
+    "bridge": ("bridge",),
+    "arguments": ("arguments", "defaults"),
+    "absent": ("absent",),
+}
+_OPTIMIZERS = {"pathfinder": ("pathfinder",), "optimize": ("optimize",)}
+_WITHOUT_STAN = ("arguments", "absent", "kernel", "runtime")
 
 
 def is_available() -> bool:
@@ -46,104 +63,195 @@ class Bundled:
     progress: bool = True
 
     def build(self, job: Job) -> tuple[Path, Path]:
-        """Return the executable and the shared library of a model."""
-        name, header, kernel = job.program.identifier, job.header, job.kernel
-        model = run_stanc(stan_root() / "stanc", job.program, allow_undefined=bool(header)).cpp
-        if header:
-            model = sequence_draws(model)
-        # In link order: where units share an inline function, the linker keeps the first.
-        sources = {
-            "kernel": kernel,
-            "runtime": '#include "runtime.hpp"\n' if header else "",
-            "model": f"{header}\n#include <model.hpp>\n",
-        }
-        units = {unit: _unit_files(unit, code) for unit, code in sources.items() if code}
-        units["model"]["stanc/model.hpp"] = model
-
-        precompiled = self._precompiled_header()
-        hosts = self._hosts(precompiled)
-        archives = {
-            unit: cache.entry_path("units", precompiled.name, files).with_suffix(".a")
-            for unit, files in units.items()
-        }
+        """Return a model's executable, which may lack the optimizers, and its shared library."""
+        name, units = job.program.identifier, _model_units(job)
 
         def make(scratch: Path) -> Path:
-            missing = [unit for unit in units if not archives[unit].exists()]
-            files = {path: text for unit in missing for path, text in units[unit].items()}
-            out = self._run(
-                scratch,
-                files,
-                name,
-                STAGE="model",
-                HEADER_DIR=precompiled,
-                HOSTS_DIR=hosts,
-                MODEL_NAME=f"{name}_model",
-                UNITS=";".join(unit if unit in missing else str(archives[unit]) for unit in units),
-            )
-            for unit in missing:
-                archives[unit].parent.mkdir(exist_ok=True)
-                os.replace(out / f"lib{unit}.a", archives[unit])
-            if kernel:
-                (out / "kernel.cpp").write_text(kernel, encoding="utf-8")
+            out = self._link(scratch, name, units)
+            if job.kernel:
+                (out / "kernel.cpp").write_text(job.kernel, encoding="utf-8")
             return out
 
-        entry = cache.entry_path("models", name, hosts.name, [a.name for a in archives.values()])
+        hosts = self._hosts_entry(_HOSTS).name, self._hosts_entry(_OPTIMIZERS).name
+        entry = cache.entry_path("models", name, hosts, units)
         cache.ensure(entry, make, progress=self.progress)
         return entry / f"{name}_model", entry / f"{name}_model.so"
 
-    def _precompiled_header(self) -> Path:
-        """Every other key holds this entry's name, and so the compiler, flags, CPU and Stan."""
-        compiler, root = self.compiler, stan_root()
-        entry = cache.entry_path(
-            "header",
-            (compiler.command, compiler.flags, compiler.version, compiler.macros),
-            (root, (root / "include/stan/version.hpp").stat().st_mtime_ns),
-            _cmake_lists(),
-        )
-        what = "Stan Math (once for each compiler)"
-        return cache.ensure(
-            entry,
-            lambda scratch: self._run(scratch, {}, what, STAGE="header"),
-            progress=self.progress,
-        )
-
-    def _hosts(self, precompiled: Path) -> Path:
-        files = {
-            f"stan/host/{path.name}": path.read_text(encoding="utf-8")
-            for path in Path(get_include(), "host").glob("*.[ch]pp")
-        }
-        version = ";".join(re.findall(r"\d+", importlib.metadata.version("bridgestan"))[:3])
+    def add_optimizers(self, job: Job, executable: Path) -> None:
+        """Replace what `build` gave by an executable with optimize, laplace and pathfinder too."""
 
         def make(scratch: Path) -> Path:
-            what = "Stan's algorithms (once for each compiler)"
-            return self._run(
-                scratch,
-                files,
-                what,
-                STAGE="hosts",
-                HEADER_DIR=precompiled,
-                BRIDGESTAN_VERSION=version,
+            optimizers = self._hosts(_OPTIMIZERS, Task("Stan's optimizers (once)", 40))
+            out = self._link(
+                scratch, job.program.identifier, _model_units(job), OPTIMIZERS_DIR=optimizers
             )
+            return out / executable.name
 
-        entry = cache.entry_path("hosts", precompiled.name, files, version)
+        cache.upgrade(executable, make, progress=self.progress)
+
+    def _link(self, scratch: Path, name: str, units: Mapping[str, Files], **more: object) -> Path:
+        """Compile those of ``units`` that the cache lacks, and link them to the hosts."""
+        header = self._precompiled_header()
+        hosts = self._hosts(_HOSTS, Task("Stan's sampler (once)", 35))
+        archives = {
+            unit: cache.entry_path("units", header.name, files).with_suffix(".a")
+            for unit, files in units.items()
+        }
+        missing = {unit: units[unit] for unit in units if not cache.hold(archives[unit])}
+        out = self._compile(
+            scratch,
+            missing,
+            Task(name, 15 if missing else 2),
+            STAGE="model",
+            HOSTS_DIR=hosts,
+            MODEL_NAME=f"{name}_model",
+            UNITS=";".join(unit if unit in missing else str(archives[unit]) for unit in units),
+            **more,
+        )
+        for unit in missing:
+            archives[unit].parent.mkdir(exist_ok=True)
+            os.replace(out / f"lib{unit}.a", archives[unit])
+        return out
+
+    def _stan(self) -> Path:
+        """Return the cache's copy of Stan, which outlives the environment that it came from.
+
+        Builds read its headers, and models load its TBB library.
+        """
+        root = stan_root()
+
+        def make(scratch: Path) -> Path:
+            out = scratch / "out"
+            shutil.copytree(root / "lib", out / "lib", copy_function=shutil.copyfile)
+            shutil.copytree(root / "include", out / "include", copy_function=shutil.copyfile)
+            for folder, _, _ in os.walk(out):  # Those of a read-only install could not be removed.
+                os.chmod(folder, os.stat(folder).st_mode | 0o200)
+            split = stan_math.Split.of(out / "include")
+            split.save(out / "split.json")
+            cache.write_files(out, {"include/precompiled.hpp": split.header()})
+            return out
+
+        entry = cache.entry_path("stan", _stan_digest(root), _source_digest(stan_math.__file__))
         return cache.ensure(entry, make, progress=self.progress)
 
-    def _run(self, scratch: Path, files: Mapping[str, str], what: str, **variables: object) -> Path:
+    def _header_entry(self) -> Path:
+        """Every other key holds this entry's name, and so the compiler, flags, CPU and Stan."""
+        compiler = self.compiler
+        return cache.entry_path(
+            "header",
+            (compiler.command, compiler.flags, compiler.version, compiler.macros),
+            self._stan(),  # The whole path, since clang checks that the sources have not moved.
+            _cmake_lists(),
+        )
+
+    def _precompiled_header(self) -> Path:
+        def make(scratch: Path) -> Path:
+            return self._run(scratch, {}, Task("Stan Math (once)", 22), STAGE="header")
+
+        return cache.ensure(self._header_entry(), make, progress=self.progress)
+
+    def _hosts_entry(self, sources: Mapping[str, tuple[str, ...]]) -> Path:
+        units = _host_units(sources)
+        return cache.entry_path("hosts", self._header_entry().name, units, _bridgestan_version())
+
+    def _hosts(self, sources: Mapping[str, tuple[str, ...]], task: Task) -> Path:
+        def make(scratch: Path) -> Path:
+            return self._compile(
+                scratch,
+                _host_units(sources),
+                task,
+                STAGE="hosts",
+                UNITS=";".join(sources),
+                BRIDGESTAN_VERSION=_bridgestan_version(),
+            )
+
+        return cache.ensure(self._hosts_entry(sources), make, progress=self.progress)
+
+    def _compile(
+        self, scratch: Path, units: Mapping[str, Files], task: Task, **variables: object
+    ) -> Path:
+        """Run a stage whose units include what they need beyond the precompiled header."""
+        header, stan = self._precompiled_header(), self._stan()
+        split = stan_math.Split.load(stan / "split.json")
+        on_stan = [unit for unit in units if unit not in _WITHOUT_STAN]
+
+        def run(includes: Callable[[Files], str]) -> Path:
+            files = {path: text for files in units.values() for path, text in files.items()}
+            files |= {f"{unit}_math.hpp": includes(units[unit]) for unit in on_stan}
+            return self._run(scratch, files, task, HEADER_DIR=header, **variables)
+
+        try:
+            return run(lambda files: split.includes(stan / "include", files.values()))
+        except BuildError:
+            log = scratch / "build.log"
+            output = log.read_text(errors="replace") if log.exists() else ""
+            if not any(re.search(rf"FAILED: .*/{unit}\.cpp\.o", output) for unit in on_stan):
+                raise
+        # The choice of headers goes by names, so it can miss one.
+        log.unlink()
+        return run(lambda _: split.all_includes())
+
+    def _run(self, scratch: Path, files: Files, task: Task, **variables: object) -> Path:
+        stan = self._stan()
         return run_cmake(
             scratch,
             {**files, "CMakeLists.txt": _cmake_lists()},
             self.compiler,
-            {**variables, "STAN_ROOT": stan_root()},
-            what=what,
+            {**variables, "STAN_COPY": stan, "STAN_ROOT": stan_root()},
+            task=task,
             progress=self.progress,
         )
+
+
+@functools.cache
+def _stan_digest(root: Path) -> str:
+    """Hash Stan's headers and libraries, by way of the hashes that came with the wheel."""
+    for record in root.parent.glob("httpstan-*.dist-info/RECORD"):
+        lines = record.read_text(encoding="utf-8").splitlines()
+        ours = [line for line in lines if line.startswith(("httpstan/include/", "httpstan/lib/"))]
+        if ours:
+            return cache.digest(sorted(line for line in ours if "__pycache__" not in line))
+    return cache.digest(root, (root / "include/stan/version.hpp").stat().st_mtime_ns)
+
+
+@functools.cache
+def _source_digest(file: str) -> str:
+    return cache.digest(Path(file).read_text(encoding="utf-8"))
+
+
+@functools.cache
+def _bridgestan_version() -> str:
+    return ";".join(re.findall(r"\d+", importlib.metadata.version("bridgestan"))[:3])
+
+
+def _host_units(sources: Mapping[str, tuple[str, ...]]) -> dict[str, Files]:
+    return {
+        unit: _unit_files(unit, "".join(f'#include "host/{name}.cpp"\n' for name in names))
+        for unit, names in sources.items()
+    }
+
+
+def _model_units(job: Job) -> dict[str, Files]:
+    """Return them in link order: where units share an inline function, the first one's is kept."""
+    header = job.header
+    model = run_stanc(stan_root() / "stanc", job.program, allow_undefined=bool(header)).cpp
+    if header:
+        model = share_functions(sequence_draws(model))
+    sources = {
+        "kernel": job.kernel,
+        "runtime": '#include "runtime.hpp"\n' if header else "",
+        "model": f"{header}\n#include <model.hpp>\n",
+    }
+    units = {unit: _unit_files(unit, code) for unit, code in sources.items() if code}
+    units["model"]["stanc/model.hpp"] = share_overloads(model)
+    return units
 
 
 def _cmake_lists() -> str:
     return (ROOT / "CMakeLists.txt").read_text(encoding="utf-8")
 
 
-def _unit_files(unit: str, code: str) -> dict[str, str]:
+def _unit_files(unit: str, code: str) -> Files:
     """Return a unit's source and headers. It is both keyed on these texts and built from them."""
     # Under PYSTANPF_PREBUILT only the runtime's own unit includes runtime.hpp.
     headers = included_headers(code, skip=() if unit == "runtime" else ("runtime.hpp",))

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import bridgestan
 from bridgestan.compile import get_bridgestan_path
@@ -53,6 +54,14 @@ class Locations:
         return CmdStan.stanc(self.cmdstan) if self.cmdstan else stan_root() / "stanc"
 
 
+class Products(NamedTuple):
+    """A model's executable, and the builds that wait for their first use."""
+
+    executable: Path
+    library: Callable[[], Path]
+    add_optimizers: Callable[[], None]
+
+
 def build(
     job: Job,
     where: Locations,
@@ -60,13 +69,11 @@ def build(
     cxx: str | None,
     cxx_flags: str | Sequence[str] | None,
     progress: bool,
-) -> tuple[Path, Callable[[], Path]]:
-    """Return a model's executable, and a function that returns its shared library.
-
-    The library waits for that call when it takes a build of its own.
-    """
+) -> Products:
+    """Build a model's executable, and whatever comes with it at little cost."""
     compiler = find_compiler(cxx, cxx_flags)
-    bundled = functools.cache(lambda: Bundled(compiler, progress).build(job))
+    toolchain = Bundled(compiler, progress)
+    bundled = functools.cache(lambda: toolchain.build(job))
 
     @functools.cache
     def library() -> Path:
@@ -77,5 +84,7 @@ def build(
         return BridgeStan(root, compiler, cxx is not None, progress).library(job)
 
     if where.cmdstan is None:
-        return bundled()[0], library
-    return CmdStan(where.cmdstan, compiler, cxx is not None, progress).executable(job), library
+        executable = bundled()[0]
+        return Products(executable, library, lambda: toolchain.add_optimizers(job, executable))
+    executable = CmdStan(where.cmdstan, compiler, cxx is not None, progress).executable(job)
+    return Products(executable, library, lambda: None)

@@ -1,6 +1,5 @@
 """Running CMakeLists.txt, with a progress bar and a short message if it fails."""
 
-import contextlib
 import os
 import re
 import shlex
@@ -9,14 +8,11 @@ import subprocess
 from collections.abc import Mapping
 from pathlib import Path
 
-from tqdm.auto import tqdm
-
 from pystanpf.toolchain.cache import cache_dir, write_files
 from pystanpf.toolchain.cxx import Compiler
 from pystanpf.toolchain.errors import BuildError, build_failure
-from pystanpf.toolchain.progress import progress_bar
+from pystanpf.toolchain.progress import Task, progress_bar
 
-_STEP = re.compile(r"^\[(\d+)/(\d+)\] ", re.MULTILINE)
 # These would change the build, unseen by the cache's keys. The folders in CPATH, which a cluster's
 # modules set, would put another Eigen, Boost or TBB before Stan's own.
 _IGNORED_ENVIRONMENT = re.compile(r"CXX|CXXFLAGS|CPPFLAGS|LDFLAGS|CPATH|CMAKE_.*|NINJA_.*")
@@ -28,7 +24,7 @@ def run_cmake(
     compiler: Compiler,
     variables: Mapping[str, object],
     *,
-    what: str,
+    task: Task,
     progress: bool,
 ) -> Path:
     """Write ``files`` into ``scratch``, build them, and return the folder of products."""
@@ -49,29 +45,23 @@ def run_cmake(
     configure = [cmake, "-G", "Ninja", "-S", str(scratch), "-B", str(build)]
     configure += [f"-D{name}={value}" for name, value in settings.items()]
 
-    with progress_bar(what, progress) as bar:
+    with progress_bar(task, progress):
         for command in (configure, [ninja, "-C", str(build), "-j", str(_jobs())]):
-            if _run(command, log, bar) != 0:
+            if _run(command, log) != 0:
                 output = log.read_text(errors="replace").replace(f"{scratch}{os.sep}", "")
-                raise build_failure(what, output, scratch.with_suffix(".log"))
+                raise build_failure(task.what, output, scratch.with_suffix(".log"))
     log.rename(build / "out" / log.name)
     return build / "out"
 
 
-def _run(command: list[str], log: Path, bar: tqdm) -> int:
+def _run(command: list[str], log: Path) -> int:
     environment = {k: v for k, v in os.environ.items() if not _IGNORED_ENVIRONMENT.fullmatch(k)}
     with log.open("ab") as output:
         process = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment
         )
     try:
-        while process.returncode is None:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(timeout=0.5)
-            steps = _STEP.findall(log.read_text(errors="replace"))
-            if steps and int(steps[-1][0]) != bar.n:
-                bar.n, bar.total = map(int, steps[-1])
-                bar.refresh()
+        process.wait()
     finally:
         process.terminate()  # after an interrupt; ninja then stops its compilers
     return process.wait()

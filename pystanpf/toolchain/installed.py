@@ -20,7 +20,7 @@ from pystanpf.toolchain import cache
 from pystanpf.toolchain.cxx import Compiler
 from pystanpf.toolchain.errors import build_failure
 from pystanpf.toolchain.program import Job
-from pystanpf.toolchain.progress import progress_bar
+from pystanpf.toolchain.progress import Task, progress_bar
 
 _EXE = ".exe" if os.name == "nt" else ""
 _BRIDGESTAN_VERSION = "src/version.hpp"
@@ -72,7 +72,7 @@ class _Installation:
                 # Two runs of make in one installation would both write its main object.
                 cache.locked(cache.entry_path("installed", self.root), progress=self.progress),
                 tempfile.TemporaryDirectory(prefix="pystanpf-") as name,
-                progress_bar(what, self.progress, total=1) as bar,
+                progress_bar(Task(what, 90), self.progress),
             ):
                 folder = Path(name).resolve()
                 program.stage(folder)
@@ -86,7 +86,6 @@ class _Installation:
                     shutil.copy(made, scratch / "out" / product)
                 except (ValueError, RuntimeError, OSError) as error:
                     raise build_failure(what, str(error), entry.with_suffix(".log")) from None
-                bar.update()
             return scratch / "out"
 
         return cache.ensure(entry, make, progress=self.progress) / product

@@ -1,3 +1,6 @@
+// Stan's multi.hpp uses this without including it.
+#include <boost/range/iterator_range.hpp>
+
 #include <stan/callbacks/interrupt.hpp>
 #include <stan/callbacks/json_writer.hpp>
 #include <stan/callbacks/unique_stream_writer.hpp>

@@ -20,6 +20,7 @@ import pystanpf
 from pystanpf.toolchain import BuildError, StanError, bundled, cache_dir, find_compiler, headers
 from pystanpf.toolchain.cache import write_files
 from pystanpf.toolchain.program import Job, Program
+from pystanpf.toolchain.progress import Task
 
 NAME = "2 modèle, d'été.stan"
 PROGRAM = """// Modèle à une constante: 定数
@@ -176,15 +177,18 @@ def test_the_environment_cannot_shadow_stans_headers(tmp_path, monkeypatch):
         "CMakeLists.txt": bundled._cmake_lists().split("if(STAGE")[0] + "add_library(a a.cpp)",
         "a.cpp": "#include <stan/version.hpp>",
     }
-    where = {"STAN_ROOT": bundled.stan_root()}
-    out = bundled.run_cmake(tmp_path, files, find_compiler(), where, what="a", progress=False)
+    where = {"STAN_COPY": bundled.stan_root()}
+    task = Task("a", 1)
+    out = bundled.run_cmake(tmp_path, files, find_compiler(), where, task=task, progress=False)
     assert (out / "liba.a").exists()
 
 
 def test_hosts_compile_without_warnings(regression):
     toolchain = bundled.Bundled(find_compiler())
-    log = (toolchain._hosts(toolchain._precompiled_header()) / "build.log").read_text()
-    assert "bridge.cpp" in log and "warning:" not in log
+    for sources, unit in [(bundled._HOSTS, "bridge.cpp"), (bundled._OPTIMIZERS, "optimize.cpp")]:
+        hosts = toolchain._hosts(sources, Task(unit, 40))
+        log = (hosts / "build.log").read_text()
+        assert unit in log and "warning:" not in log
 
 
 @pytest.mark.parametrize(

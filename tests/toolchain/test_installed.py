@@ -89,7 +89,7 @@ def test_variables_and_freshness(installed, own_cache, tmp_path, monkeypatch):
 
     def build_with(text, flags="-DA -DB"):
         (tmp_path / "stan/ours.hpp").write_text(text)
-        executable, library = build(
+        executable, library, _ = build(
             job, Locations.find(), cxx="c++", cxx_flags=flags, progress=False
         )
         return executable, library()
