@@ -15,7 +15,7 @@ from pystanpf.model import KERNELS, translate_program
 from pystanpf.toolchain import BuildError, cache, find_compiler, get_include
 from pystanpf.toolchain.bundled import is_available, stan_root
 from pystanpf.toolchain.choice import Locations
-from pystanpf.toolchain.program import Program
+from pystanpf.toolchain.program import Program, run_stanc
 
 
 def _header(args: argparse.Namespace) -> int:
@@ -42,12 +42,15 @@ def _header(args: argparse.Namespace) -> int:
 
 def _describe_stanc() -> str:
     stanc = Locations.find().stanc
+    run_stanc(stanc, Program(Path("empty.stan"), "", {}), allow_undefined=False)
     version = subprocess.run([stanc, "--version"], capture_output=True, text=True).stdout.strip()
     return f"{version}, {stanc}"
 
 
 def _describe_executable() -> str:
-    cmdstan = Locations.find().cmdstan
+    where = Locations.find()
+    where.check()
+    cmdstan = where.cmdstan
     return f"CmdStan at {cmdstan}" if cmdstan else f"bundled, from {stan_root()}"
 
 

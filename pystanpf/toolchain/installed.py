@@ -91,6 +91,14 @@ class _Installation:
         return cache.ensure(entry, make, progress=self.progress) / product
 
 
+def stan_release(version_header: Path) -> tuple[int, ...] | None:
+    """Return the major and minor release in Stan's version.hpp, if there is such a file."""
+    if not version_header.is_file():
+        return None
+    text = version_header.read_text(encoding="utf-8")
+    return tuple(map(int, re.findall(r"#define STAN_M(?:AJ|IN)OR (\d+)", text))) or None
+
+
 class CmdStan(_Installation):
     """Builds the executable with `cmdstanpy.compile_stan_file`."""
 

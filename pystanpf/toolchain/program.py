@@ -5,6 +5,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ _DIRECTIVE = re.compile(
     r'//[^\n]*|/\*.*?\*/|"[^"\n]*"|#include\s+(?:"([^"\n]*)"|<([^>\n]*)>|(\S+))', re.DOTALL
 )
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9_-]+\.stan(functions)?")
+_BAD_CPU_TYPE = 86  # macOS's EBADARCH
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,10 @@ def _run(
             errors="replace",
         )
     except OSError as error:
-        raise BuildError(f"Cannot run Stan's compiler {stanc}: {error.strerror}.") from None
+        advice = ""
+        if error.errno == _BAD_CPU_TYPE and sys.platform == "darwin":
+            advice = " It is for Intel Macs: run `softwareupdate --install-rosetta`."
+        raise BuildError(f"Cannot run Stan's compiler {stanc}: {error.strerror}.{advice}") from None
     messages = _restore_names(result.stderr, names).strip()
     if result.returncode != 0:
         raise StanError(f"Stan cannot compile {program.path}:\n{messages}")

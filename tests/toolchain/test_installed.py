@@ -5,11 +5,13 @@ makefile records its variables and inputs, then hands back what the bundled tool
 """
 
 import bridgestan
+import cmdstanpy
 import numpy as np
 import pytest
 
 import pystanpf
-from pystanpf.toolchain import BuildError, find_compiler, headers
+from pystanpf.cli import main
+from pystanpf.toolchain import BuildError, StanError, bundled, find_compiler, headers
 from pystanpf.toolchain.bundled import stan_root
 from pystanpf.toolchain.cache import write_files
 from pystanpf.toolchain.choice import Locations, build
@@ -144,3 +146,43 @@ def test_choice(installed, regression, regression_file, monkeypatch):
     monkeypatch.setenv("PYSTANPF_TOOLCHAIN", "bundled")
     assert Locations.find() == Locations(None, None)
     assert (cmdstan.calls, bridge.calls) == (0, 0)
+
+
+@pytest.fixture
+def newer_cmdstan(installed, monkeypatch):
+    """A CmdStan of another release than the bundled Stan, and no BridgeStan."""
+    installed[0].release("2.99.0")
+    monkeypatch.delenv("BRIDGESTAN")
+    return installed[0]
+
+
+def test_a_simplex_never_meets_two_releases(newer_cmdstan, own_cache, regression_file, tmp_path):
+    file = tmp_path / "shares.stan"
+    file.write_text("parameters { simplex[3] p; }")
+    assert Locations.find("auto", Program.read(regression_file)).cmdstan == newer_cmdstan.root
+    assert Locations.find("auto", Program.read(file)) == Locations(None, None)
+    model = pystanpf.compile_model(file, toolchain="installed")
+    with pytest.raises(BuildError, match=r"Stan 2\.99 and .* simplex .*toolchain='bundled'"):
+        model.bridgestan()
+
+    newer_cmdstan.release("{}.{}.0".format(*Locations(None, None).releases()[1]))
+    assert Locations.find("auto", Program.read(file)).cmdstan == newer_cmdstan.root
+
+
+def test_a_program_that_only_cmdstan_accepts(newer_cmdstan, own_cache, tmp_path):
+    newer_cmdstan.makefile.write_text(newer_cmdstan.read("makefile").replace("bin/stanc", "true"))
+    program = Program(tmp_path / "new.stan", "parameters { future_type[3] p; }", {})
+    products = build(Job(program), Locations.find(), cxx=None, cxx_flags=None, progress=False)
+    with pytest.raises(StanError, match=r"though CmdStan accepts it.*set BRIDGESTAN"):
+        products.library()
+
+
+def test_a_stan_too_old_for_cmdstanpy_is_refused_early(regression_file, monkeypatch, capsys):
+    monkeypatch.setenv("PYSTANPF_TOOLCHAIN", "bundled")
+    monkeypatch.setattr(cmdstanpy, "__version__", "2.0.0")
+    monkeypatch.setattr("pystanpf.toolchain.choice.stan_release", lambda _: (2, 35))
+    monkeypatch.delattr(bundled, "run_cmake")
+    with pytest.raises(BuildError, match=r"holds Stan 2\.35.*cmdstanpy<2"):
+        pystanpf.compile_model(regression_file)
+    assert main(["doctor"]) == 1
+    assert "cmdstanpy<2" in capsys.readouterr().out
