@@ -18,6 +18,7 @@ import bridgestan
 from cmdstanpy import CmdStanModel
 
 from pystanpf.data import Data, naming_missing, prepare_data
+from pystanpf.previous_fit import is_container, settings_of, write_chains
 from pystanpf.toolchain.choice import Locations, build
 from pystanpf.toolchain.errors import naming_old_runtime
 from pystanpf.toolchain.program import Job, Program, run_stanc, source_info
@@ -136,7 +137,7 @@ class Model(CmdStanModel):
 
     def __init__(self, program: Program, options: _Options) -> None:
         self._program, self._options = program, options
-        where = Locations.find(options.toolchain)
+        where = Locations.find(options.toolchain, program)
         self._stanc = where.stanc
         job, self._kernel = translate_program(program, self._stanc, options.kernel)
         executable, self._library, self._add_optimizers = build(
@@ -200,12 +201,30 @@ class Model(CmdStanModel):
         """Return stanc's description of the program's inputs, parameters and outputs."""
         return source_info(self._stanc, self._program)
 
+    def generate_quantities(
+        self, data: Data = None, previous_fit: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Run the ``generated quantities`` block on each draw of ``previous_fit``.
+
+        This is `cmdstanpy.CmdStanModel.generate_quantities`, and ``previous_fit`` may also be what
+        `pystanpf.sample` returns. Its settings are then the default for ``pf``.
+        """
+        if is_container(previous_fit):
+            data = prepare_data(data)
+            if "pf" not in data and (settings := settings_of(previous_fit)):
+                data["pf"] = settings.vector
+            info = self.exe_info()
+            release = ".".join(info[f"stan_version_{part}"] for part in ("major", "minor", "patch"))
+            names = self.bridgestan(data).param_names()
+            previous_fit = write_chains(previous_fit, names, self.name, release)
+        run = _preparing_data(CmdStanModel.generate_quantities)
+        return run(self, data, previous_fit, *args, **kwargs)
+
     sample = _preparing_data(CmdStanModel.sample)
     optimize = _preparing_data(CmdStanModel.optimize)
     pathfinder = _preparing_data(CmdStanModel.pathfinder)
     laplace_sample = _preparing_data(CmdStanModel.laplace_sample)
     variational = _preparing_data(CmdStanModel.variational)
-    generate_quantities = _preparing_data(CmdStanModel.generate_quantities)
     log_prob = _preparing_data(CmdStanModel.log_prob)
     diagnose = _preparing_data(CmdStanModel.diagnose)
 
