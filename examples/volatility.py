@@ -18,4 +18,4 @@ model = pystanpf.compile_model(Path(__file__).with_suffix(".stan"))
 fit = model.sample({"T": len(y), "y": y, "pf": pystanpf.Settings(particles=128).vector}, seed=1)
 
 print(f"{len(y)} returns, {model.kernel} kernel, {fit.divergences.sum()} divergences")
-print(az.summary(az.from_cmdstanpy(fit)))
+print(az.summary(az.from_cmdstanpy(fit)).to_string())

@@ -9,6 +9,7 @@ beside it while it lives. Those entries stay.
 """
 
 import contextlib
+import functools
 import hashlib
 import json
 import math
@@ -198,7 +199,7 @@ def _is_locked(file: Path) -> bool:
 
 
 def _evict(limit: float) -> None:
-    sizes = {path: _size(path) for path in _contents()}
+    sizes = {path: (_size if path.suffix else _entry_size)(path) for path in _contents()}
     excess = sum(sizes.values()) - limit
     if excess <= 0:
         return
@@ -227,6 +228,10 @@ def _size(path: Path) -> int:
         with contextlib.suppress(FileNotFoundError):
             total += os.lstat(file).st_size
     return total
+
+
+# A finished entry keeps about its size, and the copy of Stan has many thousands of files.
+_entry_size = functools.cache(_size)
 
 
 def _remove(path: Path) -> None:
