@@ -1,11 +1,12 @@
 // One scalar draw from each family, as a differentiable function of its parameters and the noise.
 //
 // These mirror the compiler's draws, slot for slot. They check parameters as Stan does, except
-// that a scale or a rate of exactly zero gives the limiting draw: killing such a particle would
-// change the likelihood of, say, an epidemic that has died out.
+// that one at the edge of its range gives the limiting draw: killing such a particle would change
+// the likelihood of, say, an epidemic that has died out. A limit uses up its noise like any draw.
 #ifndef PYSTANPF_AUTODIFF_FAMILIES_HPP
 #define PYSTANPF_AUTODIFF_FAMILIES_HPP
 
+#include "densities.hpp"
 #include "stream.hpp"
 
 namespace pystanpf::families {
@@ -36,7 +37,8 @@ auto normal(Stream& s, Name f, const A& mu, const B& sigma) {
   return shift_scale(s, f, mu, sigma, s.normal(), standard_normal);
 }
 template <class A, class B>
-auto lognormal(Stream& s, Name f, const A& mu, const B& sigma) {
+stan::return_type_t<A, B> lognormal(Stream& s, Name f, const A& mu, const B& sigma) {
+  if (mu == -kInfinity) return normal(s, f, 0.0, sigma), 0.0;
   return sm::exp(normal(s, f, mu, sigma));
 }
 template <class A, class B>
@@ -79,9 +81,12 @@ auto uniform(Stream& s, Name f, const A& low, const B& high) {
 
 // The logarithm of a Gamma(shape, 1) draw divided by `rate`.
 template <class A, class B>
-auto log_of_gamma(Stream& s, Name f, const A& shape, const B& rate) {
-  sm::check_positive_finite(f, "Shape parameter", shape);
-  sm::check_positive_finite(f, "Inverse scale parameter", rate);
+stan::return_type_t<A, B> log_of_gamma(Stream& s, Name f, const A& shape, const B& rate) {
+  check_scale(f, "Shape parameter", shape);
+  sm::check_nonnegative(f, "Inverse scale parameter", rate);
+  if (rate == 0) sm::check_positive(f, "Shape parameter", shape);
+  if (shape == 0 || rate == kInfinity) return s.uniform(), -kInfinity;
+  if (rate == 0) return s.uniform(), kInfinity;
   return s.settle(s.log_gamma(1.0 * shape) - sm::log(rate), [&](double v) {
     return shape * (v + sm::log(rate)) - rate * std::exp(v) - sm::lgamma(shape);
   });
@@ -99,22 +104,26 @@ auto chi_square(Stream& s, Name f, const A& nu) {
   return gamma(s, f, 0.5 * nu, 0.5);
 }
 template <class A>
-auto exponential(Stream& s, Name f, const A& rate) {
-  sm::check_positive_finite(f, "Inverse scale parameter", rate);
+stan::return_type_t<A> exponential(Stream& s, Name f, const A& rate) {
+  sm::check_nonnegative(f, "Inverse scale parameter", rate);
+  if (rate == 0 || rate == kInfinity) return s.uniform(), rate == 0 ? kInfinity : 0.0;
   return s.settle(-std::log1p(-s.uniform()) / rate,
                   [&](double v) { return sm::log(rate) - rate * v; });
 }
 template <class A, class B>
-auto weibull(Stream& s, Name f, const A& shape, const B& scale) {
+stan::return_type_t<A, B> weibull(Stream& s, Name f, const A& shape, const B& scale) {
   sm::check_positive_finite(f, "Shape parameter", shape);
-  sm::check_positive_finite(f, "Scale parameter", scale);
+  sm::check_nonnegative(f, "Scale parameter", scale);
+  if (scale == 0 || scale == kInfinity) return s.uniform(), sm::value_of(scale);
   return s.settle(scale * sm::exp(std::log(-std::log1p(-s.uniform())) / shape),
                   [&](double v) { return sm::weibull_lpdf<false>(v, shape, scale); });
 }
 template <class A, class B>
-auto beta(Stream& s, Name f, const A& a, const B& b) {
-  sm::check_positive_finite(f, "First shape parameter", a);
-  sm::check_positive_finite(f, "Second shape parameter", b);
+stan::return_type_t<A, B> beta(Stream& s, Name f, const A& a, const B& b) {
+  check_scale(f, "First shape parameter", a);
+  check_scale(f, "Second shape parameter", b);
+  if (a == 0) sm::check_positive(f, "Second shape parameter", b);
+  if (a == 0 || b == 0) return s.uniform(), s.uniform(), a == 0 ? 0.0 : 1.0;
   const auto first = s.log_gamma(1.0 * a);
   return sm::inv_logit(s.settle(first - s.log_gamma(1.0 * b), [&](double v) {
     return -a * sm::log1p_exp(-v) - b * sm::log1p_exp(v) - sm::lbeta(a, b);
@@ -122,6 +131,7 @@ auto beta(Stream& s, Name f, const A& a, const B& b) {
 }
 template <class A, class B>
 auto beta_proportion(Stream& s, Name f, const A& mu, const B& kappa) {
+  sm::check_positive(f, "Precision parameter", kappa);
   return beta(s, f, mu * kappa, (1 - mu) * kappa);
 }
 
@@ -160,13 +170,11 @@ template <class A, class B>
 int neg_binomial_2(Stream& s, Name f, const A& mu, const B& phi) {
   sm::check_nonnegative(f, "Location parameter", mu);
   sm::check_less(f, "Location parameter", mu, kLargestRate);
-  sm::check_positive_finite(f, "Precision parameter", phi);
+  sm::check_nonnegative(f, "Precision parameter", phi);
   const double count =
       neg_binomial_quantile(s.uniform_for_count(), sm::value_of(mu), sm::value_of(phi))[0];
   sm::check_less(f, "Draw", count, 2 * kLargestRate);
-  return s.settle(int(count), [&](int k) {
-    return k ? sm::neg_binomial_2_lpmf<false>(k, mu, phi) : -phi * sm::log1p(1.0 * mu / phi);
-  });
+  return s.settle(int(count), [&](int k) { return sm::neg_binomial_2_lpmf_or_limit(k, mu, phi); });
 }
 template <class A, class B>
 int neg_binomial_2_log(Stream& s, Name f, const A& eta, const B& phi) {
@@ -174,6 +182,7 @@ int neg_binomial_2_log(Stream& s, Name f, const A& eta, const B& phi) {
 }
 template <class A, class B>
 int neg_binomial(Stream& s, Name f, const A& alpha, const B& inverse_scale) {
+  sm::check_positive(f, "Inverse scale parameter", inverse_scale);
   return neg_binomial_2(s, f, 1.0 * alpha / inverse_scale, alpha);
 }
 template <class A, class B>

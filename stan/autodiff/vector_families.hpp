@@ -68,6 +68,7 @@ std::vector<int> multinomial(Stream& s, Name f, const Simplex& p, int n) {
 
 template <class Shapes>
 Shapes dirichlet(Stream& s, Name f, Shapes shapes) {
+  sm::check_positive(f, "Sum of the shapes", sm::sum(sm::value_of(shapes)));
   for (Index k = 0; k < shapes.size(); ++k) shapes[k] = log_of_gamma(s, f, shapes[k], 1.0);
   return sm::softmax(shapes);
 }

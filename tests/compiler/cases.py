@@ -55,6 +55,7 @@ SCALARS = [
     "neg_binomial_2_lpmf(4 | 6 * a, 3 * b) + neg_binomial_2_lpmf(0 | a, b)",
     "neg_binomial_2_lpmf(4 | 6 * a, 1e5 * b)",
     "neg_binomial_2_log_lpmf(5 | a, 3 * b)",
+    "neg_binomial_lpmf(4 | 6 * a, b)",
 ]
 
 CONTAINERS = [

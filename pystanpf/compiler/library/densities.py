@@ -1,4 +1,8 @@
-"""Log-densities, with every constant. Each checks its arguments as Stan Math does."""
+"""Log-densities, with every constant.
+
+Each checks its arguments as Stan Math does, but those of counts continue to the limits of their
+parameters, as in stan/autodiff/densities.hpp.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from ..context import Context
 from ..ir.graph import Graph, Node
 from ..values import Tensor, Value, Variable, item
 from .algebra import check_factor, cholesky
-from .elementary import lbeta, lchoose, lgamma, log1m, log1p_exp, log_sum_exp
+from .elementary import lbeta, lchoose, lgamma, log1m, log1p_exp
 from .reductions import log_softmax, total
 from .table import F, builtin, summed
 
@@ -33,6 +37,10 @@ def positive(x: Node) -> Node:
     return (x > 0) & x.graph.finite(x)
 
 
+def nonnegative(x: Node) -> Node:
+    return (x >= 0) & x.graph.finite(x)
+
+
 def probability(p: Node) -> Node:
     return (p >= 0) & (p <= 1)
 
@@ -44,6 +52,10 @@ def times_log(k: Node, log_x: Node) -> Node:
 
 def _within(support: Node, value: Node) -> Node:
     return value.graph.select(support, value, -math.inf)
+
+
+def _point_mass(k: Node, at: Node | int = 0) -> Node:
+    return _within(k.eq(at), k.graph.node(0.0))
 
 
 # The densities of standardised variables, which the draws use too.
@@ -172,15 +184,16 @@ def binomial(k: Node, n: Node, p: Node) -> Node:
 
 @_density("binomial_lpmf")
 def _binomial(ctx: Context, k: Node, n: Node, p: Node) -> Node:
-    ctx.check(k >= 0, k <= n, probability(p))
-    return binomial(k, n, p)
+    ctx.check(k >= 0, n >= 0, probability(p))
+    return _within(k <= n, binomial(k, n, p))
 
 
 @_density("binomial_logit_lpmf")
 def _binomial_logit(ctx: Context, k: Node, n: Node, alpha: Node) -> Node:
     g = ctx.g
-    ctx.check(k >= 0, k <= n, g.finite(alpha))
-    return lchoose(g, n, k) - k * log1p_exp(g, -alpha) - (n - k) * log1p_exp(g, alpha)
+    ctx.check(k >= 0, n >= 0, alpha.eq(alpha))
+    terms = times_log(k, log1p_exp(g, -alpha)) + times_log(n - k, log1p_exp(g, alpha))
+    return _within(k <= n, lchoose(g, n, k) - terms)
 
 
 def bernoulli(k: Node, p: Node) -> Node:
@@ -202,9 +215,10 @@ def _bernoulli_logit(ctx: Context, k: Node, alpha: Node) -> Node:
 @_density("beta_binomial_lpmf")
 def _beta_binomial(ctx: Context, k: Node, n: Node, a: Node, b: Node) -> Node:
     g = ctx.g
-    ctx.check(n >= 0, positive(a), positive(b))
+    ctx.check(n >= 0, nonnegative(a), nonnegative(b), a + b > 0)
     value = lchoose(g, n, k) + lbeta(g, k + a, n - k + b) - lbeta(g, a, b)
-    return _within((k >= 0) & (k <= n), value)
+    limit = _point_mass(k, g.select(a.eq(0), 0, n))
+    return g.select(a.eq(0) | b.eq(0), limit, _within((k >= 0) & (k <= n), value))
 
 
 def _neg_binomial_coefficient(k: Node, phi: Node) -> Node:
@@ -218,24 +232,40 @@ def _neg_binomial_coefficient(k: Node, phi: Node) -> Node:
     return g.select(phi > 1e4, near, exact) - lgamma(g, k + 1)
 
 
+def _neg_binomial(k: Node, mu: Node, log_mu: Node, phi: Node, excess: Node) -> Node:
+    """``excess`` is log(1 + mu / phi). An infinite precision gives a Poisson, and none gives 0."""
+    g = k.graph
+    usual = _neg_binomial_coefficient(k, phi) - (k + phi) * excess
+    rest = g.select(g.finite(phi), usual, -mu - lgamma(g, k + 1))
+    return g.select(phi.eq(0), _point_mass(k), rest + times_log(k, log_mu))
+
+
 def neg_binomial(k: Node, mu: Node, phi: Node) -> Node:
     g = k.graph
-    excess = g.op("log1p", mu * g.inv(phi))
-    return _neg_binomial_coefficient(k, phi) + times_log(k, g.log(mu)) - (k + phi) * excess
+    return _neg_binomial(k, mu, g.log(mu), phi, g.op("log1p", mu * g.inv(phi)))
+
+
+def mean_of_neg_binomial(ctx: Context, alpha: Node, beta: Node) -> Node:
+    ctx.check(beta > 0)
+    return alpha / beta
 
 
 @_density("neg_binomial_2_lpmf")
 def _neg_binomial_2(ctx: Context, k: Node, mu: Node, phi: Node) -> Node:
-    ctx.check(k >= 0, positive(mu), positive(phi))
+    ctx.check(k >= 0, nonnegative(mu), phi >= 0)
     return neg_binomial(k, mu, phi)
+
+
+@_density("neg_binomial_lpmf")
+def _neg_binomial_by_shape(ctx: Context, k: Node, alpha: Node, beta: Node) -> Node:
+    return _neg_binomial_2(ctx, k, mean_of_neg_binomial(ctx, alpha, beta), alpha)
 
 
 @_density("neg_binomial_2_log_lpmf")
 def _neg_binomial_2_log(ctx: Context, k: Node, eta: Node, phi: Node) -> Node:
     g = ctx.g
-    ctx.check(k >= 0, g.finite(eta), positive(phi))
-    excess = log_sum_exp(g, g.node(0.0), eta - g.log(phi))
-    return _neg_binomial_coefficient(k, phi) + k * eta - (k + phi) * excess
+    ctx.check(k >= 0, eta < math.inf, phi >= 0)
+    return _neg_binomial(k, g.exp(eta), eta, phi, log1p_exp(g, eta - g.log(phi)))
 
 
 def check_simplex(ctx: Context, p: Tensor) -> None:

@@ -1,6 +1,6 @@
 """Draws, as functions of their parameters and of fixed noise.
 
-These mirror the families in stan/autodiff/ slot for slot, checks included.
+These mirror the families in stan/autodiff/ slot for slot, checks and limits included.
 """
 
 from __future__ import annotations
@@ -15,9 +15,9 @@ from ..ir.graph import Graph, Node
 from ..values import Tensor, Variable, build
 from . import densities
 from .algebra import check_factor, cholesky
-from .densities import STANDARD, positive, probability
+from .densities import STANDARD, nonnegative, positive, probability
 from .elementary import lbeta, lgamma, log1m, log1p_exp
-from .reductions import softmax
+from .reductions import softmax, total
 from .table import F, builtin, elementwise
 
 GROUP = "Draws"
@@ -91,7 +91,12 @@ def _normal(ctx: Context, mu: Node, sigma: Node) -> Node:
 
 
 _draw("std_normal_rng")(lambda ctx: _normal(ctx, ctx.g.node(0.0), ctx.g.node(1.0)))
-_draw("lognormal_rng")(lambda ctx, mu, sigma: ctx.g.exp(_normal(ctx, mu, sigma)))
+
+
+@_draw("lognormal_rng")
+def _lognormal(ctx: Context, mu: Node, sigma: Node) -> Node:
+    g, zero = ctx.g, mu.eq(-math.inf)
+    return g.select(zero, 0.0, g.exp(_normal(ctx, g.select(zero, 0.0, mu), sigma)))
 
 
 def _log_gamma(ctx: Context, shape: Node) -> Node:
@@ -117,12 +122,15 @@ def _uniform(ctx: Context, low: Node, high: Node) -> Node:
 
 def _log_of_gamma(ctx: Context, shape: Node, rate: Node) -> Node:
     g = ctx.g
-    ctx.check(positive(rate))
-    return _settle(
+    ctx.check(nonnegative(shape), rate >= 0, (shape > 0) | (rate > 0))
+    limit, edge = shape.eq(0) | ~positive(rate), g.select(rate.eq(0), math.inf, -math.inf)
+    a, b = g.select(limit, 1.0, shape), g.select(limit, 1.0, rate)
+    drawn = _settle(
         ctx,
-        _log_gamma(ctx, shape) - g.log(rate),
-        lambda v: shape * (v + g.log(rate)) - rate * g.exp(v) - lgamma(g, shape),
+        _log_gamma(ctx, a) - g.log(b),
+        lambda v: a * (v + g.log(b)) - b * g.exp(v) - lgamma(g, a),
     )
+    return g.select(limit, edge, drawn)
 
 
 _draw("gamma_rng")(lambda ctx, shape, rate: ctx.g.exp(_log_of_gamma(ctx, shape, rate)))
@@ -133,27 +141,34 @@ _draw("chi_square_rng")(lambda ctx, nu: ctx.g.exp(_log_of_gamma(ctx, 0.5 * nu, c
 @_draw("exponential_rng")
 def _exponential(ctx: Context, rate: Node) -> Node:
     g = ctx.g
-    ctx.check(positive(rate))
-    value = -log1m(g, _noise(ctx)) * g.inv(rate)
-    return _settle(ctx, value, lambda x: g.select(x >= 0, g.log(rate) - rate * x, -math.inf))
+    ctx.check(rate >= 0)
+    spread, edge = positive(rate), g.select(rate.eq(0), math.inf, 0.0)
+    value = g.select(spread, -log1m(g, _noise(ctx)) * g.inv(rate), edge)
+    return _settle(
+        ctx, value, lambda x: g.select(x >= 0, g.log(rate) - rate * x, -math.inf), spread
+    )
 
 
 @_draw("weibull_rng")
 def _weibull(ctx: Context, shape: Node, scale: Node) -> Node:
     g = ctx.g
-    ctx.check(positive(shape), positive(scale))
-    value = scale * g.exp(g.log(-log1m(g, _noise(ctx))) * g.inv(shape))
-    return _settle(ctx, value, lambda x: densities.weibull(x, shape, scale))
+    ctx.check(positive(shape), scale >= 0)
+    spread, edge = positive(scale), g.select(scale.eq(0), 0.0, math.inf)
+    value = g.select(spread, scale * g.exp(g.log(-log1m(g, _noise(ctx))) * g.inv(shape)), edge)
+    return _settle(ctx, value, lambda x: densities.weibull(x, shape, scale), spread)
 
 
 @_draw("beta_rng")
 def _beta(ctx: Context, a: Node, b: Node) -> Node:
     g = ctx.g
+    ctx.check(nonnegative(a), nonnegative(b), a + b > 0)
+    limit, edge = a.eq(0) | b.eq(0), g.select(a.eq(0), 0.0, 1.0)
+    a, b = g.select(limit, 1.0, a), g.select(limit, 1.0, b)
     odds = _log_gamma(ctx, a) - _log_gamma(ctx, b)
     held = _settle(
         ctx, odds, lambda v: -a * log1p_exp(g, -v) - b * log1p_exp(g, v) - lbeta(g, a, b)
     )
-    return g.op("inv_logit", held)
+    return g.select(limit, edge, g.op("inv_logit", held))
 
 
 _draw("beta_proportion_rng")(lambda ctx, mu, kappa: _beta(ctx, mu * kappa, (1 - mu) * kappa))
@@ -193,7 +208,7 @@ def _poisson(ctx: Context, rate: Node) -> Node:
 @_draw("neg_binomial_2_rng", "int")
 def _neg_binomial_2(ctx: Context, mu: Node, phi: Node) -> Node:
     value = ctx.g.op("neg_binomial_quantile", _noise(ctx), mu, phi)
-    valid = (mu >= 0) & (mu < _LARGEST_RATE) & positive(phi)
+    valid = (mu >= 0) & (mu < _LARGEST_RATE) & (phi >= 0)
     if ctx.mode != "replay":
         valid &= value < 2 * _LARGEST_RATE
     return _count(ctx, valid, value, lambda k: densities.neg_binomial(k, mu, phi))
@@ -202,7 +217,9 @@ def _neg_binomial_2(ctx: Context, mu: Node, phi: Node) -> Node:
 _draw("bernoulli_logit_rng", "int")(lambda ctx, x: _bernoulli(ctx, ctx.g.op("inv_logit", x)))
 _draw("poisson_log_rng", "int")(lambda ctx, alpha: _poisson(ctx, ctx.g.exp(alpha)))
 _draw("neg_binomial_2_log_rng", "int")(lambda ctx, x, phi: _neg_binomial_2(ctx, ctx.g.exp(x), phi))
-_draw("neg_binomial_rng", "int")(lambda ctx, a, b: _neg_binomial_2(ctx, a / b, a))
+_draw("neg_binomial_rng", "int")(
+    lambda ctx, a, b: _neg_binomial_2(ctx, densities.mean_of_neg_binomial(ctx, a, b), a)
+)
 _draw("beta_binomial_rng", "int")(lambda ctx, n, a, b: _binomial(ctx, n, _beta(ctx, a, b)))
 
 
@@ -239,6 +256,7 @@ def _multinomial(ctx: Context, p: Tensor, n: Node) -> Tensor:
 @builtin(GROUP, "dirichlet_rng")
 def _dirichlet(ctx: Context, shapes: Tensor) -> Tensor:
     one = ctx.g.node(1.0)
+    ctx.check(total(ctx, shapes) > 0)
     return softmax(ctx, build(ctx, shapes.shape, lambda k: _log_of_gamma(ctx, shapes.at(k), one)))
 
 
