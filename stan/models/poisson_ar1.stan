@@ -7,7 +7,8 @@ functions {
     return normal_rng(phi * x, sigma);
   }
   real observation_lpmf(int y, real x, int t, matrix Z, vector b, real phi, real sigma) {
-    return poisson_log_lpmf(y | Z[t] * b + x);
+    // A count of -1 adds nothing. This is quicker than a branch.
+    return (y >= 0) * poisson_log_lpmf(max(y, 0) | Z[t] * b + x);
   }
   int observation_rng(real x, int t, matrix Z, vector b, real phi, real sigma) {
     return poisson_log_rng(Z[t] * b + x);
@@ -22,7 +23,7 @@ functions {
 data {
   int<lower=0> T;
   int<lower=0> K;
-  array[T] int<lower=0> y;
+  array[T] int<lower=-1> y;  // -1 marks a missing count.
   matrix[T, K] Z;  // Covariates, with a column of ones for an intercept.
   vector[16] pf;
 }

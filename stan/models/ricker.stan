@@ -7,7 +7,8 @@ functions {
     return normal_rng(log_r + x - exp(x), sigma);
   }
   real observation_lpmf(int y, real x, int t, real log_r, real sigma, real phi) {
-    return poisson_lpmf(y | phi * exp(x));
+    // A count of -1 adds nothing. This is quicker than a branch.
+    return (y >= 0) * poisson_lpmf(max(y, 0) | phi * exp(x));
   }
   int observation_rng(real x, int t, real log_r, real sigma, real phi) {
     return poisson_rng(phi * exp(x));
@@ -20,7 +21,7 @@ functions {
 }
 data {
   int<lower=0> T;
-  array[T] int<lower=0> y;
+  array[T] int<lower=-1> y;  // -1 marks a missing count.
   vector[16] pf;
 }
 parameters {

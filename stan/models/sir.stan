@@ -22,7 +22,7 @@ functions {
   // The 0.1 lets a report follow an interval with no infections.
   real observation_lpmf(int y, array[] int x, int t, real beta, real gamma, real rho, real phi,
                         array[] int start, int population, int substeps) {
-    return neg_binomial_2_lpmf(y | rho * x[3] + 0.1, phi);
+    return y < 0 ? 0 : neg_binomial_2_lpmf(y | rho * x[3] + 0.1, phi);
   }
   int observation_rng(array[] int x, int t, real beta, real gamma, real rho, real phi,
                       array[] int start, int population, int substeps) {
@@ -39,7 +39,7 @@ functions {
 }
 data {
   int<lower=0> T;
-  array[T] int<lower=0> y;
+  array[T] int<lower=-1> y;  // -1 marks a missing count.
   int<lower=1> population;
   array[2] int<lower=0> start;  // Susceptible and infected, one interval before y[1].
   int<lower=1> substeps;

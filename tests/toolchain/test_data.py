@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pystanpf import Settings
 from pystanpf.data import prepare_data
+from tests.support import build
 
 
 def as_json(value):
@@ -84,7 +86,8 @@ def test_other_types(value, expected):
     ("value", "cause"),
     [
         ([[1, 2], [3]], "ragged: .* element 2"),
-        ([1, "two"], "'two'"),
+        ([[1, 2], [3, "two"]], r"'two' at y\[2, 2\]"),
+        (np.ma.array(["x", 1, "z"], mask=[1, 0, 0], dtype=object), r"'z' at y\[3\]"),
         (pd.Series(["a"]), "'a'"),
         (pd.date_range("2020", periods=2), "dates"),
         ({1, 2}, "not a number"),
@@ -94,6 +97,25 @@ def test_other_types(value, expected):
 def test_errors_name_the_variable(value, cause):
     with pytest.raises(ValueError, match=f"'y'.*{cause}"):
         prepare_data({"y": value})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"y": pd.Series([1, None, 2], dtype="Int64")}, r"y\[2\] is missing.* with -1"),
+        ({"y": [1, 2, 3_000_000_000]}, r"y\[3\] is 3000000000, which is above Stan's largest int"),
+        ({"y": [1, 2.5, 3]}, r"y\[2\] is 2.5, but the program declares an int"),
+        ({"T": 3.5}, "T is 3.5"),
+        ({"y": (1, 3, 2)}, "y is a tuple.* Pass a list"),
+        ({"y": [(1,), (3,), (2,)]}, r"y\[1\] is a tuple"),
+    ],
+)
+def test_what_stan_refuses_is_explained(changes, message):
+    model, data = build("counts"), {"T": 3, "y": [1, 2, 3], "pf": Settings(), **changes}
+    with pytest.raises(RuntimeError, match=f"^{message}"):
+        model.bridgestan(data)
+    with pytest.raises(RuntimeError, match=f"^{message}"):
+        model.sample(data, chains=1, show_progress=False)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

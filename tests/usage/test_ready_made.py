@@ -7,7 +7,9 @@ import pytest
 
 import pystanpf
 from pystanpf import Settings
-from tests import reference
+from tests import harness, reference
+from tests.filter.common import assert_unbiased, over_seeds
+from tests.support import build
 
 VOLATILITY = {"mu": -0.2, "phi": 0.9, "sigma": 0.3}
 WALK = {"initial_mean": 1120, "initial_sd": 100, "prior_scale": 100}
@@ -65,6 +67,29 @@ def test_every_model_is_documented_and_has_states():
     for name in CASES:
         assert f'``"{name}"``' in pystanpf.load_model.__doc__
         assert f"| `{name}` |" in docs
+
+
+@pytest.mark.parametrize("name", ["poisson_ar1", "sir"])
+def test_a_count_model_takes_missing_counts(name):
+    """Missing counts at the end leave the likelihood of the earlier ones."""
+    model, (data, at) = build(name), CASES[name]
+    y = pystanpf.simulate(model, {"T": 20, **data}, at, seed=1).y
+
+    def value(y):
+        given = {**data, "Z": data["Z"][: len(y)]} if "Z" in data else data
+        bridge = model.bridgestan({**given, "T": len(y), "y": y, "pf": Settings.exact(20_000)})
+        return bridge.log_density(bridge.param_unconstrain_json(at), propto=False)
+
+    assert value(np.r_[y[:5], [-1] * 15]) == pytest.approx(value(y[:5]), abs=0.1)
+
+
+def test_a_missing_count_is_the_sum_over_its_values():
+    at = 1.0, 0.3, 2.0
+    terms = [reference.ricker(np.array([2, k, 3]), *at).loglik for k in range(20)]
+    values = over_seeds(
+        lambda s: harness.kernel("ricker").value([2, -1, 3], s, *at), Settings.exact(256), 50
+    )
+    assert_unbiased(values, np.logaddexp.reduce(terms))
 
 
 def test_a_default_fit_computes_no_states():
