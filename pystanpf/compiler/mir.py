@@ -225,8 +225,10 @@ def _statement(node: SExp) -> Stmt:
         return _declaration(_fields(rest))
     if kind == "Assignment":
         (target, indices), _, value = rest
-        name = target[1] if target[0] == "LVariable" else ""
-        return Stmt(kind, name, (_expression(value), *map(_index, indices)))
+        axes = list(map(_index, indices))
+        while target[0] != "LVariable":  # A slot of a tuple.
+            target, axes = target[1][0], [Expr("Slot")]
+        return Stmt(kind, target[1], (_expression(value), *axes))
     if kind == "For":
         f = _fields(rest)
         bounds = _expression(f["lower"]), _expression(f["upper"])

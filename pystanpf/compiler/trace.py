@@ -229,6 +229,8 @@ class Tracer:
                 return found.value() if isinstance(found, Variable) else found
             case "Promotion":
                 return self.evaluate(expr.args[0])
+            case "StanLib" if expr.name == "eval":  # stanc adds it where an overload calls another.
+                return self.evaluate(expr.args[0])
             case "Indexed":
                 container = self.evaluate(expr.args[0])
                 assert isinstance(container, Tensor)
