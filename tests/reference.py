@@ -24,7 +24,14 @@ LOG_2PI = float(np.log(2 * np.pi))
 
 
 def load(name: str, column: str) -> NDArray[Any]:
-    """Return a column of ../shared/data/<name>.csv, or skip the test where that is absent."""
+    """Return a column of ../shared/data/<name>.csv, or skip the test where that is absent.
+
+    The Nile's flow comes with statsmodels, and is always there.
+    """
+    if name == "nile":
+        from statsmodels.datasets import nile
+
+        return np.array(nile.load_pandas().data[column], dtype=np.int64)
     path = DATA / f"{name}.csv"
     if not path.is_file():
         pytest.skip(f"needs ../shared/data/{name}.csv, which is not distributed with the project")

@@ -122,7 +122,10 @@ stan::return_type_t<Args...> sum(Usual usual, const Args&... args) {
 
 namespace stan::math {
 
+// The declaration makes the name a template even where a build leaves out Stan's own.
 #define PYSTANPF_DENSITY(name)                                                      \
+  template <bool>                                                                   \
+  void name##_lpmf();                                                               \
   template <bool Propto = false, class... Args>                                     \
   auto name##_lpmf_or_limit(const Args&... args) {                                  \
     return pystanpf::densities::sum<pystanpf::densities::name>(                     \

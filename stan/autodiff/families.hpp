@@ -174,7 +174,11 @@ int neg_binomial_2(Stream& s, Name f, const A& mu, const B& phi) {
   const double count =
       neg_binomial_quantile(s.uniform_for_count(), sm::value_of(mu), sm::value_of(phi))[0];
   sm::check_less(f, "Draw", count, 2 * kLargestRate);
-  return s.settle(int(count), [&](int k) { return sm::neg_binomial_2_lpmf_or_limit(k, mu, phi); });
+  return s.settle(int(count), [&](int k) -> stan::return_type_t<A, B> {
+    using Family = densities::neg_binomial_2;
+    if (Family::at_limit(k, sm::value_of(mu), sm::value_of(phi))) return Family::limit(k, mu, phi);
+    return sm::neg_binomial_2_lpmf<false>(k, mu, phi);
+  });
 }
 template <class A, class B>
 int neg_binomial_2_log(Stream& s, Name f, const A& eta, const B& phi) {

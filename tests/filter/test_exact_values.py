@@ -1,4 +1,4 @@
-"""The filter's value against exact filters, on real data."""
+"""The filter's value against exact filters, on real and on simulated data."""
 
 import numpy as np
 import pytest
@@ -24,9 +24,17 @@ def nile():
     return reference.load("nile", "volume").astype(float)
 
 
-@pytest.fixture(scope="module")
-def returns():
-    return reference.load("omxs30", "log_return_pct")
+@pytest.fixture(scope="module", params=["omxs30", "simulated"])
+def returns(request):
+    """A series, with its exact log-likelihood and gradient."""
+    if request.param == "omxs30":
+        return reference.load("omxs30", "log_return_pct"), -692.4445, [0.158, 21.804, -5.881]
+    y = reference.simulate_stochastic_volatility(300, *SV, seed=1)
+
+    def loglik(*at):
+        return reference.stochastic_volatility(y, *at).loglik
+
+    return y, loglik(*SV), reference.gradient(loglik, *SV)
 
 
 @pytest.mark.parametrize("settings", EVERY_FILTER, ids=repr)
@@ -36,13 +44,13 @@ def test_nile(nile, settings):
 
 
 @pytest.mark.parametrize("settings", EVERY_FILTER, ids=repr)
-def test_omxs30(returns, settings):
-    kernel = harness.kernel("stochastic_volatility")
-    values = over_seeds(lambda s: kernel.value(returns, s, *SV), settings, 60)
+def test_volatility(returns, settings):
+    kernel, (y, exact, _) = harness.kernel("stochastic_volatility"), returns
+    values = over_seeds(lambda s: kernel.value(y, s, *SV), settings, 60)
     if settings.resampling == "moments":
-        assert_mean(values, -692.4445, GAUSSIAN_BIAS)
+        assert_mean(values, exact, GAUSSIAN_BIAS)
     else:
-        assert_unbiased(values, -692.4445)
+        assert_unbiased(values, exact)
 
 
 def test_the_default_gradient_on_nile(nile):
@@ -55,13 +63,14 @@ def test_the_default_gradient_on_nile(nile):
     assert_mean(results, [-639.9071, 0.011001, 0.157444])
 
 
-def test_the_default_gradient_on_omxs30(returns):
+def test_the_default_gradient_on_volatility(returns):
+    y, _, exact = returns
     kernel, posterior_sd = (
         harness.kernel("stochastic_volatility"),
         np.array([0.318, 0.0257, 0.0591]),
     )
-    slopes = over_seeds(lambda s: kernel.gradient(returns, s, *SV)[1], Settings(particles=1024), 60)
-    assert_mean(slopes * posterior_sd, [0.158, 21.804, -5.881] * posterior_sd, GAUSSIAN_BIAS)
+    slopes = over_seeds(lambda s: kernel.gradient(y, s, *SV)[1], Settings(particles=1024), 60)
+    assert_mean(slopes * posterior_sd, exact * posterior_sd, GAUSSIAN_BIAS)
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "optimal"])
@@ -86,6 +95,18 @@ def test_polio():
         lambda s: harness.kernel("poisson_ar1").value(y, s, *args), Settings.exact(1024), 100
     )
     assert_unbiased(values, -248.2731)
+
+
+def test_simulated_counts_with_covariates():
+    rng, z = np.random.default_rng(1), reference.polio_covariates(120)
+    b = np.array([0.2, -3.8, 0.2, -0.5, 0.4, 0])
+    y = rng.poisson(np.exp(z @ b + rng.normal(0, 0.6, len(z))))
+    values = over_seeds(
+        lambda s: harness.kernel("poisson_ar1").value(y, s, z, b, 0.6, 0.5),
+        Settings.exact(1024),
+        60,
+    )
+    assert_unbiased(values, reference.polio(y, b, 0.6, 0.5).loglik)
 
 
 def test_the_boarding_school():

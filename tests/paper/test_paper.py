@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import image
 from scipy import stats
+
+from tests.pictures import shows_data
 
 PAPER = Path(__file__).parents[2] / "examples" / "paper"
 KALMAN = runpy.run_path(str(PAPER / "kalman.py"))
@@ -65,5 +66,5 @@ def test_a_script_runs_alone_and_redraws(name, figures, tmp_path):
     assert ("S&P 500" in printed) == (name == "volatility")
     tables = [pd.read_csv(file).select_dtypes("number") for file in tmp_path.glob("*.csv")]
     assert tables and "NaN" not in printed
-    assert [image.imread(file).std() > 0 for file in tmp_path.glob("*.png")] == [True] * figures
+    assert [shows_data(file) for file in tmp_path.glob("*.png")] == [True] * figures
     assert printed.endswith(run("--redraw"))

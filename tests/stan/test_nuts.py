@@ -1,5 +1,8 @@
 """Stan's own NUTS, through plain cmdstanpy, reaches the exact posterior."""
 
+import runpy
+from pathlib import Path
+
 import arviz as az
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ from pystanpf import Settings
 from tests import reference
 from tests.support import build
 
+KALMAN = Path(__file__).parents[2] / "examples/paper/kalman.py"
 NAMES = ("mu", "phi", "sigma")
 EXACT_MEAN, EXACT_SD = np.array([-0.127, 0.9692, 0.1516]), np.array([0.318, 0.0257, 0.0591])
 
@@ -35,6 +39,20 @@ def test_the_default_filter_at_stans_defaults():
     assert each(az.rhat, draws).max() < 1.02
     assert fit.divergences.sum() < 0.01 * draws[0].size
     assert np.abs((draws.mean(axis=(1, 2)) - EXACT_MEAN) / EXACT_SD).max() < 0.15
+
+
+def test_the_default_filter_on_a_simulated_series():
+    """Against the Kalman filter on a grid."""
+    y = reference.simulate_linear_gaussian(60, seed=1)
+    exact = runpy.run_path(str(KALMAN))["posterior"](y)
+    mean = np.array([grid @ mass for grid, mass in exact.values()])
+    sd = np.sqrt([grid**2 @ mass for grid, mass in exact.values()] - mean**2)
+    data = {"T": len(y), "y": y, "pf": Settings(particles=128, proposal="optimal").vector}
+    options = {"chains": 2, "parallel_chains": 1, "iter_warmup": 300, "iter_sampling": 700}
+    fit = build("linear_gaussian").sample(data, seed=1, show_progress=False, **options)
+    draws = chains(fit, exact)
+    assert np.all(np.abs(draws.mean(axis=(1, 2)) - mean) < 4 * sd / np.sqrt(each(az.ess, draws)))
+    np.testing.assert_allclose(draws.std(axis=(1, 2)), sd, rtol=0.2)
 
 
 @pytest.mark.slow
