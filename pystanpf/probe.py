@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -59,10 +59,25 @@ class Probe(Target):
         self.error = ""
         return self._checked(self.watch(x))
 
-    def simulate(self, x: Array, seed: int) -> list[dict[str, Any]]:
-        """Return what each call simulated, or raise likewise."""
-        self.error = ""
+    def arguments(self, x: Array) -> list[dict[str, Any]]:
+        """Return each call's observations and own arguments, flattened, or raise likewise."""
+        self._library.pystanpf_list_arguments()
+        return self._report(x)
+
+    def simulate(
+        self, x: Array, seed: int, feedback: Iterable[tuple[int, int]] = (), blank: float = 0
+    ) -> list[dict[str, Any]]:
+        """Return what each call simulated, or raise likewise.
+
+        ``feedback`` numbers the calls and arguments that follow the simulated observations.
+        """
         self._library.pystanpf_simulate(ctypes.c_uint64(seed))
+        for call, argument in feedback:
+            self._library.pystanpf_feed(call, argument, ctypes.c_double(blank))
+        return self._report(x)
+
+    def _report(self, x: Array) -> list[dict[str, Any]]:
+        self.error = ""
         try:
             self.value(x)
         finally:

@@ -1,12 +1,11 @@
 """`simulate`: states and observations from any model, at given parameters.
 
 The program's density runs once, with each call of `particle_loglik` simulating a series in place
-of filtering one. So the model's functions get exactly the arguments that they get in a fit.
+of filtering one. So the model's functions get exactly the arguments that they get in a fit, except
+that an argument which is `y` again follows the simulated series.
 """
 
 import functools
-import itertools
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,13 +16,16 @@ from numpy.typing import NDArray
 from pystanpf.compiler import mir
 from pystanpf.compiler.interface import Interface, find_interfaces
 from pystanpf.data import Data, prepare_data
+from pystanpf.feedback import find_feedback
 from pystanpf.inference.sampling import resolve_seed
 from pystanpf.inference.target import Problem
 from pystanpf.model import Model, mir_of
+from pystanpf.placeholders import with_placeholders
 from pystanpf.probe import Probe, declared, problem_for, unconstrain
 from pystanpf.settings import Settings
 
-_PLACEHOLDERS = (1, 0, 2, 0.5, 0.25, -1, -2)  # The usual bounds admit at least two.
+# Stand in turn for the observations that are not yet simulated, which no model should read.
+_BLANKS = (3, 0)
 
 
 @dataclass(frozen=True)
@@ -56,70 +58,41 @@ def simulate(
         observed: The data variable that holds the observations, if ``data`` leaves it out.
 
     Raises:
-        ValueError: ``at`` does not suit the program, or the program needs the observations.
+        ValueError: ``at`` does not suit the program, the program needs the observations, or
+            it reads them in a way that a simulation cannot supply.
         RuntimeError: Stan refuses the data, or the simulation fails. The message is Stan's.
     """
     stan_seed, noise_seed = map(int, np.random.SeedSequence(resolve_seed(seed)).generate_state(2))
     data = prepare_data(data)
 
-    def run(problem: Problem) -> list[dict[str, Any]]:
-        point = unconstrain(problem, at)
-        return Probe(problem, Settings()).simulate(point, noise_seed)
+    problems = [problem_for(model, data, stan_seed)]
+    if observed not in data and observed in declared(model)["inputs"]:
+        problems = with_placeholders(problems[0], observed)
+    feedback = find_feedback(problems[-1], at, observed)
 
-    problem = problem_for(model, data, stan_seed)
-    if observed in data or observed not in declared(model)["inputs"]:
-        calls = run(problem)
-    else:
-        # The runs agree only if the placeholders' values are of no account.
-        calls, *others = map(run, _with_placeholders(problem, observed))
-        if any(repr(other) != repr(calls) for other in others):  # As text, since NaN != NaN.
-            raise ValueError(
-                f"The program uses the values of {observed!r} outside the filter, so the "
-                f"simulation depends on them. Put {observed!r} in data."
-            )
+    def run(problem: Problem, blank: float) -> list[dict[str, Any]]:
+        point = unconstrain(problem, at)
+        return Probe(problem, Settings()).simulate(point, noise_seed, feedback, blank)
+
+    def differs(problem: Problem, blank: float) -> bool:
+        return repr(run(problem, blank)) != repr(calls)  # As text, since NaN != NaN.
+
+    calls = run(problems[0], _BLANKS[0])
+    if feedback and differs(problems[0], _BLANKS[1]):
+        raise ValueError(
+            "At some step t the model's functions read the observation of that step or of a later "
+            "one, which is not yet simulated. They may read only earlier ones, and the first."
+        )
+    if any(differs(other, _BLANKS[0]) for other in problems[1:]):
+        raise ValueError(
+            f"The program uses the values of {observed!r} outside the filter, or the first of them "
+            f"before it is drawn, so the simulation depends on them. Put {observed!r} in data."
+        )
 
     interfaces = _interfaces(model)
     y = [_observations(call, interfaces) for call in calls]
     states = [_states(call, interfaces) for call in calls]
     return Simulation(y[0], states[0]) if len(calls) == 1 else Simulation(y, states)
-
-
-def _with_placeholders(problem: Problem, name: str) -> list[Problem]:
-    """Return the problem several times, with different values of the data variable ``name``."""
-
-    def filled(values: Any) -> Problem:
-        return problem_for(problem.model, {**problem.data, name: values}, problem.stan_seed)
-
-    if not _refusal(problem):  # Stan does not ask for an empty array.
-        return [problem]
-    # Only Stan can evaluate the declared sizes, and it states them when it refuses a scalar.
-    refusal = _refusal(filled(0))
-    found = re.search(rf"name={re.escape(name)};.*dims declared=\(([\d,]+)\)", refusal)
-    if not found:
-        raise RuntimeError(refusal or f"{name!r} is a scalar, not a series. Put it in data.")
-    shape = [int(size) for size in found[1].split(",")]
-
-    accepted = (value for value in _PLACEHOLDERS if not _refusal(filled(np.full(shape, value))))
-    pair = list(itertools.islice(accepted, 2))
-    if len(pair) < 2:
-        refusal = _refusal(filled(np.ones(shape))) or _refusal(filled(np.zeros(shape)))
-        raise RuntimeError(
-            f"{refusal}\nIf the fault is in the placeholder for {name!r}, put any valid {name!r} "
-            "in data."
-        )
-    # All constants agree on a difference or an sd, so a third placeholder alternates.
-    alternating = filled(np.where(np.indices(shape).sum(axis=0) % 2, *pair))
-    constants = [filled(np.full(shape, value)) for value in pair]
-    return constants if _refusal(alternating) else [*constants, alternating]
-
-
-def _refusal(problem: Problem) -> str:
-    """Return why Stan refuses the data, or nothing if it accepts them."""
-    try:
-        Probe(problem, Settings())
-    except RuntimeError as error:
-        return str(error)
-    return ""
 
 
 @functools.lru_cache(maxsize=16)

@@ -21,6 +21,10 @@
 #include "runtime.hpp"
 #endif
 
+// Last, since they rename some of Stan's functions.
+#include "autodiff/limits.hpp"
+#include "autodiff/threads.hpp"
+
 // This header comes before the model and cannot name its namespace, so the functions are macros
 // that wrap the user's own in lambdas at the call site. A density that the user does not define
 // must still be known as a template there; the user's own declaration hides these.
@@ -49,7 +53,9 @@ PYSTANPF_DECLARE_DENSITY(proposal)
                   PYSTANPF_WRAP_DENSITY(transition), PYSTANPF_WRAP(observation_rng))
 
 #define particle_loglik(...) ::pystanpf::loglik(PYSTANPF_FUNCTIONS, __VA_ARGS__)
-#define particle_states_rng(...) ::pystanpf::states_rng(PYSTANPF_FUNCTIONS, __VA_ARGS__)
-#define particle_filter(...) ::pystanpf::filter(PYSTANPF_FUNCTIONS, __VA_ARGS__)
+#define particle_states_rng(y, ...) \
+  ::pystanpf::states_rng({__COUNTER__, #y}, PYSTANPF_FUNCTIONS, y, __VA_ARGS__)
+#define particle_filter(y, ...) \
+  ::pystanpf::filter({__COUNTER__, #y}, PYSTANPF_FUNCTIONS, y, __VA_ARGS__)
 
 #endif

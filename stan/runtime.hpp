@@ -52,7 +52,6 @@ auto guarded(const Problem& problem, Run run) -> decltype(run(std::declval<Setti
 
 // The same problem under the unbiased filter, whatever `pf` says about resampling.
 inline Problem made_exact(Problem problem) {
-  guarded(problem, [](const Settings&) {});
   problem.pf.resize(3);
   problem.pf.push_back(double(Resampling::ordered));
   return problem;
@@ -65,19 +64,23 @@ double run_loglik(const Problem& problem, bool gradient) {
     FilterSummary summary;
     Watch& watch = Watch::here();
     double loglik = 0;
+    std::optional<Inspector> inspector;
+    if (watch.mode() == Watch::kArguments) return watch.add_arguments(problem), loglik;
     if (watch.mode() == Watch::kSimulate) {
       const Index size = detail::find_shape(problem, settings).size;
-      watch.add(problem, size, simulate(problem, size, watch.seed()));
+      watch.add(problem, size, simulate(problem, size, watch.seed(), watch.feedback()));
       return loglik;
     }
     if (Series(problem.y).steps() > 0) {
-      Filter filter(problem, settings, detail::find_shape(problem, settings),
-                    gradient ? Filter::kReverse : Filter::kValue);
-      loglik = filter.forward(watch.mode() ? &summary : nullptr);
+      const Shape shape = detail::find_shape(problem, settings);
+      Filter filter(problem, settings, shape, gradient ? Filter::kReverse : Filter::kValue);
+      if (watch.mode()) inspector.emplace(problem, settings, shape);
+      loglik = filter.forward(watch.mode() ? &summary : nullptr, inspector ? &*inspector : nullptr);
       if (!std::isfinite(loglik)) reject(problem, "the log-likelihood overflows.");
       if (gradient) filter.reverse();
     }
-    if (watch.mode()) watch.add(problem.kernel, settings, loglik, summary);
+    if (watch.mode())
+      watch.add(problem.kernel, settings, loglik, summary, inspector ? &*inspector : nullptr);
     return loglik;
   });
 }
@@ -93,17 +96,21 @@ FilterSummary run_summary(const Problem& problem) {
 }
 
 std::vector<double> run_smoother(const Problem& given, std::uint64_t seed) {
-  const Problem problem = detail::made_exact(given);
+  const bool copies = detail::guarded(given, [](const Settings& s) { return s.copies(); });
+  const bool same_run = copies && Watch::here().same_run;
+  const Problem problem = same_run ? given : detail::made_exact(given);
   return detail::guarded(problem, [&](Settings settings) {
     const Index steps = Series(problem.y).steps();
     if (steps == 0) return std::vector<double>();
-    settings.seed = seed;
+    if (!same_run) settings.seed = seed;
     const Shape shape = detail::find_shape(problem, settings);
     Filter filter(problem, settings, shape, Filter::kReverse);
     filter.forward(nullptr);
-    return Smoother(problem.kernel, filter, shape).draw(steps);
+    return Smoother(problem.kernel, filter, shape).draw(steps, noise_key(problem, seed));
   });
 }
+
+bool watching() { return Watch::here().mode() != Watch::kOff; }
 
 }  // namespace pystanpf
 

@@ -3,8 +3,10 @@
 With SANITIZE set, everything is built under the address and undefined-behaviour sanitizers.
 """
 
+import contextlib
 import ctypes
 import functools
+import json
 import os
 import subprocess
 from pathlib import Path
@@ -107,6 +109,24 @@ class Kernel:
         return SimpleNamespace(
             **dict(zip(("terms", "ess", "dead", "mean", "sd"), outputs, strict=True))
         )
+
+    def watch(self, y, settings, *args):
+        """The report on one call."""
+        self._c.pystanpf_report.restype = ctypes.c_char_p
+        self._c.pystanpf_watch()
+        try:
+            self.value(y, settings, *args)
+        finally:
+            report = self._c.pystanpf_report()
+        return json.loads(report)[0]
+
+    @contextlib.contextmanager
+    def same_run(self):
+        self._c.pystanpf_same_run(True)
+        try:
+            yield
+        finally:
+            self._c.pystanpf_same_run(False)
 
     def states(self, y, settings, *args, seed, budget=0):
         return self.call("states", y, *args, settings, [budget, seed])[0].reshape(len(y), -1)

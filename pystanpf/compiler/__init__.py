@@ -13,11 +13,23 @@ from dataclasses import dataclass
 
 from . import mir as _mir
 from .errors import ModelError, Unsupported
-from .interface import ENTRY_POINTS, Interface, declared_entry_points, find_interfaces
+from .initial import has_initial_parameter
+from .interface import (
+    ENTRY_POINTS,
+    Interface,
+    declared_entry_points,
+    filters_under_map_rect,
+    find_interfaces,
+)
 from .kernel import generate
 from .sequence import sequence_draws
 
 __all__ = ["ModelError", "Translation", "sequence_draws", "translate"]
+
+_SHARED_NOISE = (
+    "Under map_rect, calls of particle_loglik with identical observations share their noise, which "
+    "biases the likelihood upwards. Use reduce_sum, or give each series a seed of its own in pf[2]."
+)
 
 
 @dataclass(frozen=True)
@@ -48,17 +60,21 @@ def translate(mir: str, *, kernel: str = "auto") -> Translation:
     interfaces = find_interfaces(program)
     if not interfaces:
         return Translation("autodiff")
+    warnings = (_SHARED_NOISE,) if filters_under_map_rect(program) else ()
     if kernel == "autodiff":
-        return Translation(kernel, _header(interfaces, compiled=False))
+        return Translation(kernel, _header(interfaces, compiled=False), warnings=warnings)
     try:
-        return Translation("compiled", _header(interfaces, compiled=True), _source(interfaces))
+        header = _header(interfaces, compiled=True)
+        return Translation("compiled", header, _source(interfaces), warnings)
     except Unsupported as error:
         problem = f"The compiled kernel does not support {error}"
         problem += f", in {error.function}." if error.function else "."
     if kernel == "compiled":
         raise ModelError(f"{problem} Rewrite that part, or pass kernel='autodiff'.")
     warning = f"{problem} The model runs on the autodiff kernel, which is much slower."
-    return Translation("autodiff", _header(interfaces, compiled=False), warnings=(warning,))
+    return Translation(
+        "autodiff", _header(interfaces, compiled=False), warnings=(*warnings, warning)
+    )
 
 
 def _source(interfaces: list[Interface]) -> str:
@@ -76,6 +92,8 @@ def _header(interfaces: list[Interface], *, compiled: bool) -> str:
         names = ", ".join(json.dumps(argument.name) for argument in interfaces[0].arguments[1:])
         lines.append(f"#define PYSTANPF_DISCRETE {json.dumps(interfaces[0].discrete)}")
         lines.append(f"#define PYSTANPF_ARGUMENT_NAMES {names}")
+    initial = any(map(has_initial_parameter, interfaces))
+    lines.append(f"#define PYSTANPF_INITIAL_PARAMETER {json.dumps(initial)}")
     lines.append('#include "particle_loglik.hpp"')
     # The user is free to take the names that the program does not declare.
     declared = {entry.name for entry in declared_entry_points(interfaces[0].program)}

@@ -154,7 +154,7 @@ class _Analysis:
             return
         value, *indices = self._all(stmt.exprs, frame)
         if indices:
-            part = {_position(stmt.exprs[1]): _whole(value, *indices) | frame.control}
+            part = {stmt.exprs[1].position: _whole(value, *indices) | frame.control}
             frame.scope[stmt.name] = _join(frame.scope.get(stmt.name, {}), part)
         else:
             frame.scope[stmt.name] = _join(value, {0: frame.control})
@@ -209,7 +209,7 @@ class _Analysis:
             control = self._test(test, frame, _is_clamp(test, sides), guards)
             return _join(_join(*self._all(sides, frame)), {0: control})
         args = self._all(expr.args, frame)
-        if expr.kind == "Indexed" and (k := _position(expr.args[1])):
+        if expr.kind == "Indexed" and (k := expr.args[1].position):
             return {0: args[0].get(0, _NOTHING) | args[0].get(k, _NOTHING) | _whole(*args[1:])}
         if expr.name in ("FnMakeArray", "FnMakeRowVec"):
             return {k: _whole(arg) for k, arg in enumerate(args, start=1)}
@@ -255,11 +255,6 @@ class _Analysis:
             if len(given) == len(function.parameters):
                 result = _join(result, {0: _whole(self._call(function, given))})
         return result
-
-
-def _position(index: Expr) -> int:
-    """The index if it is a literal, and otherwise 0."""
-    return int(index.args[0].name) if index.kind == "Single" and index.args[0].kind == "Lit" else 0
 
 
 def _is_constant(expr: Expr) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 
 from . import guides
 from .errors import Unsupported
+from .initial import has_initial_parameter
 from .interface import Interface
 from .ir.adjoint import differentiate
 from .ir.analysis import ADJOINTS, EFFECTS
@@ -75,6 +76,7 @@ class Generated final : public Kernel {{
 
   Index state_size(StepNoise&, Index) override {{ return {size}; }}
   bool discrete() const override {{ return {discrete}; }}
+  bool has_initial_parameter() const override {{ return {initial_parameter}; }}
 
  private:
 {members}
@@ -130,6 +132,7 @@ class _Assembly:
             ),
             size=size,
             discrete=str(self._interface.discrete).lower(),
+            initial_parameter=str(has_initial_parameter(self._interface)).lower(),
             fused="&fused_" if fuses else "nullptr",
             members=_indented(members, 2),
         )

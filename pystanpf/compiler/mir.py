@@ -61,6 +61,12 @@ class Expr:
     type: Type = INT
     is_data: bool = False
 
+    @property
+    def position(self) -> int:
+        """Of an index: its value if that is one literal, and otherwise 0."""
+        literal = self.kind == "Single" and self.args[0].kind == "Lit"
+        return int(self.args[0].name) if literal else 0
+
     def walk(self) -> Iterator[Expr]:
         yield self
         for arg in self.args:

@@ -97,7 +97,4 @@ std::vector<int> multinomial_rng(const A& p, int n, pystanpf::Stream& s) {
 
 }  // namespace stan::math
 
-// Last, since it renames those functions.
-#include "limits.hpp"
-
 #endif

@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include "../filter/evaluation.hpp"
 #include "../filter/run.hpp"
 #include "kernel.hpp"
 
@@ -60,6 +61,21 @@ class Invocation {
     }
   }
 
+  // Finds which repeat of its series this call is. particle_loglik has no site.
+  Invocation& number(const CallSite* site) {
+    Evaluation* const evaluation = Evaluation::current();
+    if (!evaluation) return *this;
+    const std::uint64_t key = mix(Series(arguments_[0]).fingerprint(), pf_.size() > 1 ? pf_[1] : 0);
+    if (!site) {
+      repeat_ = evaluation->count(key);
+    } else {
+      std::uint64_t hash = 0;
+      each_scalar(values_, [&](double v) { hash = mix(hash, v); });
+      repeat_ = evaluation->match(caller_, *site, key, hash);
+    }
+    return *this;
+  }
+
   // Returns run(problem), on a kernel that keeps no adjoints of its own.
   template <class Run>
   auto solve(Run run) {
@@ -95,8 +111,29 @@ class Invocation {
   }
 
  private:
-  Problem problem(Kernel& kernel, Kernel& autodiff) const {
-    return {caller_, kernel, autodiff, arguments_[0], pf_, [this] { return describe_all(); }};
+  static std::uint64_t mix(std::uint64_t hash, double v) {
+    return combine(hash, std::hash<double>()(v));
+  }
+
+  Problem problem(Kernel& kernel, Kernel& autodiff) {
+    Problem made{caller_, kernel, autodiff, arguments_[0], pf_, [this] { return describe_all(); }};
+    made.repeat = repeat_;
+    made.own_scalars = [this] {
+      return std::apply([](auto&... a) { return std::vector<Scalars>{scalars_of(a)...}; }, values_);
+    };
+    return made;
+  }
+
+  template <class T>
+  static Scalars scalars_of(T& argument) {
+    Scalars all;
+    each_scalar(argument, [&](auto& v) {
+      all.push_back({double(v), &v, [](void* to, double x) {
+                       using Scalar = std::decay_t<decltype(v)>;
+                       *static_cast<Scalar*>(to) = Scalar(x);
+                     }});
+    });
+    return all;
   }
 
   std::string describe_all() const {
@@ -141,6 +178,7 @@ class Invocation {
   Model model_;
   std::vector<double> pf_;
   std::vector<Argument> arguments_;
+  std::uint64_t repeat_ = 0;
 };
 
 // stanc passes the user's own arguments, then a generator if it is an _rng, then a stream.
@@ -156,17 +194,20 @@ template <class Functions, class Y, class Pf, class... Rest>
 auto loglik(const Functions& functions, const Y& y, const Pf& pf, const Rest&... rest) {
   return invoke("particle_loglik", functions, stan::math::eval(y), stan::math::eval(pf),
                 std::tie(rest...), std::make_index_sequence<sizeof...(Rest) - 1>())
+      .number(nullptr)
       .loglik();
 }
 
 template <class Functions, class Y, class Pf, class... Rest>
-auto states_rng(const Functions& functions, const Y& y, const Pf& pf, Rest&&... rest) {
+auto states_rng(CallSite site, const Functions& functions, const Y& y, const Pf& pf,
+                Rest&&... rest) {
   const auto& series = stan::math::eval(y);
   auto call = invoke("particle_states_rng", functions, series, stan::math::eval(pf),
                      std::tie(rest...), std::make_index_sequence<sizeof...(Rest) - 2>());
   auto& generator = std::get<sizeof...(Rest) - 2>(std::tie(rest...));
   const std::uint64_t seed = boost::random::uniform_int_distribution<std::uint64_t>()(generator);
-  const auto path = call.solve([&](const Problem& p) { return run_smoother(p, seed); });
+  const auto path =
+      call.number(&site).solve([&](const Problem& p) { return run_smoother(p, seed); });
   using State = typename decltype(call)::State;
   std::vector<State> states;
   for (Index t = 0, steps = series.size(); t < steps; ++t) {
@@ -177,13 +218,14 @@ auto states_rng(const Functions& functions, const Y& y, const Pf& pf, Rest&&... 
 }
 
 template <class Functions, class Y, class Pf, class... Rest>
-auto filter(const Functions& functions, const Y& y, const Pf& pf, const Rest&... rest) {
+auto filter(CallSite site, const Functions& functions, const Y& y, const Pf& pf,
+            const Rest&... rest) {
   static_assert(!HasVar<std::tuple<Rest...>>::value,
                 "pystanpf: particle_filter has no gradient; call it in generated quantities");
   const auto& series = stan::math::eval(y);
   auto call = invoke("particle_filter", functions, series, stan::math::eval(pf), std::tie(rest...),
                      std::make_index_sequence<sizeof...(Rest) - 1>());
-  const FilterSummary s = call.solve(run_summary);
+  const FilterSummary s = call.number(&site).solve(run_summary);
   const Index steps = s.loglik.size();
   const auto column = [&](const std::vector<double>& v) {
     return Eigen::VectorXd(Eigen::Map<const Eigen::VectorXd>(v.data(), steps));

@@ -9,6 +9,11 @@
 
 #include "model.hpp"
 
+// A generated header sets this.
+#ifndef PYSTANPF_INITIAL_PARAMETER
+#define PYSTANPF_INITIAL_PARAMETER false
+#endif
+
 namespace pystanpf {
 
 // `Vars` is the tuple of the user's arguments that collects adjoints, or void for values alone.
@@ -57,6 +62,7 @@ class AutodiffKernel final : public Kernel {
   }
 
   bool discrete() const override { return discrete_; }
+  bool has_initial_parameter() const override { return PYSTANPF_INITIAL_PARAMETER; }
   std::string take_rejection() override { return std::exchange(rejection_, {}); }
 
   std::vector<double> draw_observation(const Step& step, std::uint64_t seed) override {
@@ -101,6 +107,7 @@ class AutodiffKernel final : public Kernel {
           advance(step, i);
         } catch (const std::domain_error& error) {
           step.log_weight[i] = -kInfinity;
+          if (step.invalid) step.invalid[i] = 1;
           k_.rejection_ = without_prefix(error);
         }
       }
@@ -129,9 +136,13 @@ class AutodiffKernel final : public Kernel {
         each_scalar(result, [&](double x) { step.state[d++ * step.lanes + i] = x; });
       } else {
         if (std::isnan(result)) throw std::domain_error(text(kName, " returned nan."));
+        if (kSign < 0 && result == -kInfinity) {
+          throw std::domain_error(
+              text(kName, " gives a density of zero to the proposal's own draw."));
+        }
         // A ratio of two infinite densities kills the particle, as on the compiled kernel.
         const double sum = step.log_weight[i] + kSign * result;
-        step.log_weight[i] = result == -kInfinity || std::isnan(sum) ? -kInfinity : sum;
+        step.log_weight[i] = std::isnan(sum) ? -kInfinity : sum;
       }
     }
 

@@ -13,6 +13,7 @@
 #include "../twist/twist.hpp"
 #include "failure.hpp"
 #include "gradient.hpp"
+#include "inspector.hpp"
 #include "noise.hpp"
 #include "proposal.hpp"
 #include "run.hpp"
@@ -46,7 +47,7 @@ class Filter {
         proposals_(problem.kernel, settings.proposal, shape, steering_),
         observe_(*problem.kernel.stage(Role::observe, false)),
         resampler_(make_resampler(settings, shape)),
-        rule_(settings, shape),
+        rule_(settings, shape, problem.kernel),
         moments_(dynamic_cast<Moments*>(resampler_.get())),
         fused_(moments_ && settings.proposal == ProposalKind::bootstrap ? problem.kernel.fused()
                                                                         : nullptr),
@@ -61,13 +62,13 @@ class Filter {
     std::fill_n(equal_.data(), shape.count, -std::log(shape.count));
   }
 
-  // Returns the log-likelihood. `summary` may be null.
-  double forward(FilterSummary* summary) {
+  // Returns the log-likelihood. Either argument may be null.
+  double forward(FilterSummary* summary, Inspector* inspector = nullptr) {
     LogLikelihood loglik;
     copy(equal_.data(), shape_.lanes, log_weight_.data());
     for (int t = 1; t <= series_.steps(); ++t) {
       tape_.save(t, log_weight_.data());
-      loglik.add(advance(t, summary));
+      loglik.add(advance(t, summary, inspector));
     }
     return loglik.value();
   }
@@ -84,7 +85,7 @@ class Filter {
           tape_.restore(first, log_weight_.data());
           recover_previous(first);
         }
-        for (int t = first; t <= last; ++t) advance(t, nullptr);
+        for (int t = first; t <= last; ++t) advance(t, nullptr, nullptr);
       }
       for (; last >= first; --last) visit(last);
     }
@@ -97,6 +98,11 @@ class Filter {
   }
 
   Weighted weighted(int t) const { return weighted(t, tape_.frame(t)); }
+
+  // The particle of step t that particle i of the next step came from, if the resampler copies.
+  Index parent(int t, Index i) const {
+    return tape_.frame(t).resampled ? Selection::ancestors(weighted(t))[i] : i;
+  }
 
   // The logarithms of step t's filtering weights, up to a constant.
   void filtering_weights(int t, double* log_weight) const {
@@ -112,8 +118,10 @@ class Filter {
           state(s.cloud()),
           log_weight(s.lanes),
           old(s.lanes),
-          choice(s.lanes) {}
+          choice(s.lanes),
+          lineage(s.lanes) {}
     Array previous, state, log_weight, old, choice;
+    Array lineage;  // What `log_weight` would be with no discount.
   };
 
   struct KeptRows {
@@ -132,7 +140,7 @@ class Filter {
   }
 
   NoiseSpec noise_spec(const Settings& settings) const {
-    const std::uint64_t key = combine(settings.seed, series_.fingerprint());
+    const std::uint64_t key = noise_key(problem_, settings.seed);
     if (settings.noise != NoiseKind::lattice) return {key, shape_.count, series_.steps(), 0};
     // The resampler's own points take the lattice's first dimensions. Whitened normals are exactly
     // uncorrelated with those points, but are not quite normal, which an unbiased filter needs.
@@ -145,7 +153,7 @@ class Filter {
     return {frame.state, frame.weight, frame.scale, noise_.random(t), frame.memo};
   }
 
-  WeightSummary advance(int t, FilterSummary* summary) {
+  WeightSummary advance(int t, FilterSummary* summary, Inspector* inspector) {
     const Frame frame = tape_.frame(t);
     const Index lanes = shape_.lanes;
     double* const log_weight = log_weight_.data();
@@ -153,10 +161,13 @@ class Filter {
     const Frame next = tape_.frame(t + 1);
     const bool observed = series_.observed(t);
     try {
+      if (inspector) inspector->before_draw(step, observed);
       look_ahead(step, next.kept, next.kept);
       proposals_.at(t, observed).forward(step);
+      if (inspector) inspector->after_draw(step, steering_ ? &steering_->noise() : step.noise);
       look_ahead(step, next.state, next.weight);
       if (observed) observe_.forward(step);
+      if (inspector) inspector->after_observation(step);
       if (steering_) steering_->weigh_ahead(step);
     } catch (const std::logic_error& error) {
       throw std::invalid_argument(text("at t = ", t, ": ", error.what()));
@@ -203,6 +214,14 @@ class Filter {
       normalise_reverse(weighted(t, frame), shape_.lanes, adj.log_weight.data());
     }
 
+    if (rule_.remembers_start()) {
+      if (frame.resampled) {
+        rule_.inherit(Selection::ancestors(weighted(t, frame)), adj.lineage.data(), adj.old.data());
+        std::swap(adj.lineage, adj.old);
+      }
+      normalise_reverse(weighted(t, frame), shape_.lanes, adj.lineage.data());
+    }
+
     fill(adj.previous.data(), shape_.cloud(), 0);
     step.previous_adj = adj.previous.data();
     step.state_adj = adj.state.data();
@@ -212,6 +231,7 @@ class Filter {
     if (observed) observe_.reverse(step);
     if (t > 1) recover_previous(t);
     look_ahead(step, noise, before.weight);
+    if (t == 1 && rule_.remembers_start()) step.log_weight_adj = adj.lineage.data();
     rule_.reverse_draws(proposals_.at(t, observed), step);
   }
 

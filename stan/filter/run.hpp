@@ -10,8 +10,17 @@
 
 #include "../kernel/argument.hpp"
 #include "../kernel/kernel.hpp"
+#include "series.hpp"
 
 namespace pystanpf {
+
+// One number in an argument of the user's own, where the autodiff kernel reads it.
+struct Scalar {
+  double value;
+  void* address;
+  void (*assign)(void* address, double value);
+};
+using Scalars = std::vector<Scalar>;
 
 struct Problem {
   const char* caller;  // The Stan function, for messages.
@@ -20,8 +29,15 @@ struct Problem {
   const Argument& y;
   std::vector<double> pf;
   std::function<std::string()> describe_arguments;
-  Index tape_budget = 0;  // In bytes; 0 for the default.
+  Index tape_budget = 0;     // In bytes; 0 for the default.
+  std::uint64_t repeat = 0;  // How many calls in this evaluation had the same seed and y.
+  std::function<std::vector<Scalars>()> own_scalars = nullptr;  // By argument, for a simulation.
 };
+
+inline std::uint64_t noise_key(const Problem& problem, std::uint64_t seed) {
+  const std::uint64_t key = combine(seed, Series(problem.y).fingerprint());
+  return problem.repeat ? combine(key, problem.repeat) : key;
+}
 
 // By step; the means and sds have state_size entries a step.
 struct FilterSummary {
@@ -35,8 +51,12 @@ struct FilterSummary {
 // With `gradient`, the adjoints of the user's arguments are left in the kernel.
 double run_loglik(const Problem& problem, bool gradient);
 FilterSummary run_summary(const Problem& problem);
-// One draw of x_1..x_T given y, step after step. `seed` replaces the one in `pf`.
+// One draw of x_1..x_T given y, step after step. `seed` makes the backward choices, and unless
+// pystanpf_same_run is on it also replaces the one in `pf`.
 std::vector<double> run_smoother(const Problem& problem, std::uint64_t seed);
+
+// Whether this thread's calls are being recorded.
+bool watching();
 
 }  // namespace pystanpf
 

@@ -15,8 +15,35 @@ struct Simulation {
   std::vector<double> states, observations;
 };
 
-inline Simulation simulate(const Problem& problem, Index size, std::uint64_t seed) {
+// The user's own arguments that are y again, so that the model can read earlier observations.
+struct Feedback {
+  std::vector<Index> arguments;
+  double blank = 0;  // Stands for each observation after the first, until it is simulated.
+};
+
+class Past {
+ public:
+  Past(const Problem& problem, const Feedback& feedback) {
+    if (feedback.arguments.empty()) return;
+    const std::vector<Scalars> own = problem.own_scalars();
+    for (Index k : feedback.arguments) copies_.push_back(own.at(k));
+    for (std::size_t at = Series(problem.y).width(); at < problem.y.values.size(); ++at) {
+      set(at, feedback.blank);
+    }
+  }
+
+  void set(std::size_t at, double value) const {
+    for (const Scalars& copy : copies_) copy.at(at).assign(copy[at].address, value);
+  }
+
+ private:
+  std::vector<Scalars> copies_;
+};
+
+inline Simulation simulate(const Problem& problem, Index size, std::uint64_t seed,
+                           const Feedback& feedback) {
   const Series series(problem.y);
+  const Past past(problem, feedback);
   Noise noise({seed, 1, series.steps(), 0}, false);
   Array previous(size * kLanes), state(size * kLanes), log_weight(kLanes);
   fill(log_weight.data(), kLanes, -kInfinity);
@@ -36,7 +63,10 @@ inline Simulation simulate(const Problem& problem, Index size, std::uint64_t see
       throw std::invalid_argument(text("observation_rng returned ", y.size(), " values at t = ", t,
                                        ", but an observation has ", series.width(), "."));
     }
-    out.observations.insert(out.observations.end(), y.begin(), y.end());
+    for (double value : y) {
+      past.set(out.observations.size(), value);
+      out.observations.push_back(value);
+    }
   }
   return out;
 }

@@ -13,7 +13,7 @@ namespace pystanpf {
 
 class Smoother {
  public:
-  // The filter's resampler must be a Selection, and must run at every step.
+  // The filter's resampler must be a Selection.
   Smoother(Kernel& kernel, Filter& filter, const Shape& shape)
       : filter_(filter),
         shape_(shape),
@@ -24,12 +24,12 @@ class Smoother {
     if (!density_) density_ = kernel.stage(Role::derived_density, false);
   }
 
-  std::vector<double> draw(int steps) {
+  std::vector<double> draw(int steps, std::uint64_t key) {
     std::vector<double> path(steps * shape_.size);
     Index chosen = 0;
     filter_.sweep_back([&](int t) {
       const Weighted cloud = filter_.weighted(t);
-      const double u = cloud.random.uniform(Random::kSmoothing);
+      const double u = Random(key, t).uniform(Random::kSmoothing);
       chosen = t == steps ? pick(cloud.weight, u / cloud.scale) : step_back(t, cloud, chosen, u);
       for (Index d = 0; d < shape_.size; ++d) {
         const double x = cloud.state[d * shape_.lanes + chosen];
@@ -42,7 +42,7 @@ class Smoother {
 
  private:
   Index step_back(int t, const Weighted& cloud, Index child, double u) {
-    const Index parent = Selection::ancestors(cloud)[child];
+    const Index parent = filter_.parent(t, child);
     if (density_) {
       filter_.filtering_weights(t, log_weight_.data());
       density_->forward({t + 1, shape_.lanes, shape_.size, nullptr, cloud.state, later_.data(),

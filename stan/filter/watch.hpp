@@ -1,12 +1,15 @@
 // Lets Python see inside the calls that a model makes to particle_loglik, whatever their arguments:
-// to record how the filter fared, for `diagnose`, or to simulate in its place, for `simulate`.
+// to record how the filter fared, for `diagnose`, or to list the arguments or simulate in the
+// filter's place, for `simulate`.
 #ifndef PYSTANPF_FILTER_WATCH_HPP
 #define PYSTANPF_FILTER_WATCH_HPP
 
 #include <locale>
+#include <map>
 #include <sstream>
 #include <string>
 
+#include "inspector.hpp"
 #include "proposal.hpp"
 #include "run.hpp"
 #include "simulation.hpp"
@@ -16,7 +19,7 @@ namespace pystanpf {
 // One thread's record, as JSON.
 class Watch {
  public:
-  enum Mode { kOff, kFilter, kSimulate };
+  enum Mode { kOff, kFilter, kArguments, kSimulate };
 
   static Watch& here() {
     thread_local Watch watch;
@@ -27,7 +30,17 @@ class Watch {
   // Each call simulates from its own seed.
   std::uint64_t seed() const { return combine(seed_, calls_); }
 
+  // That of the coming call.
+  const Feedback& feedback() { return feedback_[calls_]; }
+  void feed(std::uint64_t call, Index argument, double blank) {
+    feedback_[call].arguments.push_back(argument);
+    feedback_[call].blank = blank;
+  }
+
+  bool same_run = false;  // See pystanpf_same_run.
+
   void start(Mode mode, std::uint64_t seed) {
+    feedback_.clear();
     mode_ = mode, seed_ = seed, calls_ = 0;
     out_.str("");
   }
@@ -38,7 +51,8 @@ class Watch {
     return json_.c_str();
   }
 
-  void add(Kernel& kernel, const Settings& settings, double loglik, const FilterSummary& summary) {
+  void add(Kernel& kernel, const Settings& settings, double loglik, const FilterSummary& summary,
+           const Inspector* inspector) {
     open(summary.state_size);
     out_ << ", \"loglik\": " << loglik << ", \"discrete\": " << kernel.discrete()
          << ", \"proposals\": [";
@@ -50,7 +64,25 @@ class Watch {
     list("pf", settings.vector());
     list("ess", summary.ess);
     list("dead", summary.dead);
+    list("invalid", inspector ? inspector->invalid() : std::vector<double>());
+    quote("rejection", inspector ? inspector->rejection() : "");
+    if (inspector && inspector->ratio()) list("ratio", inspector->ratio()->estimate());
     out_ << "}";
+  }
+
+  void add_arguments(const Problem& problem) {
+    open(0);
+    list("y_shape", problem.y.dims);
+    list("y", problem.y.values);
+    out_ << ", \"arguments\": [";
+    const char* comma = "";
+    for (const Scalars& argument : problem.own_scalars()) {
+      std::vector<double> values;
+      for (const Scalar& scalar : argument) values.push_back(scalar.value);
+      out_ << std::exchange(comma, ", ");
+      numbers(values);
+    }
+    out_ << "]}";
   }
 
   void add(const Problem& problem, Index state_size, const Simulation& simulation) {
@@ -74,7 +106,22 @@ class Watch {
 
   template <class T>
   void list(const char* name, const std::vector<T>& values) {
-    out_ << ", \"" << name << "\": [";
+    out_ << ", \"" << name << "\": ";
+    numbers(values);
+  }
+
+  void quote(const char* name, const std::string& value) {
+    out_ << ", \"" << name << "\": \"";
+    for (const unsigned char c : value) {
+      if (c == '"' || c == '\\') out_ << '\\';
+      out_ << char(c < ' ' ? ' ' : c);
+    }
+    out_ << '"';
+  }
+
+  template <class T>
+  void numbers(const std::vector<T>& values) {
+    out_ << "[";
     for (std::size_t i = 0; i < values.size(); ++i) {
       out_ << (i ? "," : "");
       std::isfinite(double(values[i])) ? out_ << values[i] : out_ << "NaN";
@@ -84,6 +131,7 @@ class Watch {
 
   Mode mode_ = kOff;
   std::uint64_t seed_ = 0, calls_ = 0;
+  std::map<std::uint64_t, Feedback> feedback_;  // By call.
   std::ostringstream out_;
   std::string json_;
 };
@@ -101,6 +149,21 @@ PYSTANPF_EXPORT void pystanpf_watch() {
 PYSTANPF_EXPORT void pystanpf_simulate(std::uint64_t seed) {
   pystanpf::Watch::here().start(pystanpf::Watch::kSimulate, seed);
 }
+
+// After pystanpf_simulate: in that call, that argument of the user's own follows the simulated y.
+// Both count from 0.
+PYSTANPF_EXPORT void pystanpf_feed(int call, int argument, double blank) {
+  pystanpf::Watch::here().feed(call, argument, blank);
+}
+
+// Like pystanpf_watch, but each call only lists its arguments, and returns 0.
+PYSTANPF_EXPORT void pystanpf_list_arguments() {
+  pystanpf::Watch::here().start(pystanpf::Watch::kArguments, 0);
+}
+
+// While this is on, and `pf` has a resampler that copies, particle_states_rng on this thread draws
+// from the very run that particle_loglik makes. A weight from that run then corrects the path too.
+PYSTANPF_EXPORT void pystanpf_same_run(bool on) { pystanpf::Watch::here().same_run = on; }
 
 // Stops, and returns a JSON list with one object a call. It is valid until the next report.
 PYSTANPF_EXPORT const char* pystanpf_report() { return pystanpf::Watch::here().stop(); }

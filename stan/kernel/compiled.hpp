@@ -32,11 +32,11 @@ class CompiledStage : public Stage {
 // A copy that can live in registers, with the state's size known to the C++ compiler if it is
 // known at all. Field by field, since GCC would copy the whole through memory.
 PYSTANPF_INLINE Step local(const Step& s, Index size) {
-  return {s.t,          s.lanes,         size,
-          s.noise,      s.previous,      s.state,
-          s.log_weight, s.guided_noise,  {s.upcoming[0], s.upcoming[1]},
-          s.move_kept,  s.observe_kept,  s.previous_adj,
-          s.state_adj,  s.log_weight_adj};
+  return {s.t,          s.lanes,          size,
+          s.noise,      s.previous,       s.state,
+          s.log_weight, s.guided_noise,   {s.upcoming[0], s.upcoming[1]},
+          s.move_kept,  s.observe_kept,   s.previous_adj,
+          s.state_adj,  s.log_weight_adj, s.invalid};
 }
 
 // Results that depend on neither the step nor the particle, computed once for each call.
@@ -123,12 +123,19 @@ struct EachPack {
 };
 constexpr EachPack each_pack;
 
+PYSTANPF_INLINE void flag_unless(const Step& step, Index i, Mask valid) {
+  if (__builtin_expect(step.invalid == nullptr, true)) return;
+  store(step.invalid + i, select(alive(step, i) && !valid, Pack(1.0), load(step.invalid + i)));
+}
+
 PYSTANPF_INLINE void kill_unless(const Step& step, Index i, Mask valid) {
+  flag_unless(step, i, valid);
   store(step.log_weight + i, select(valid, load(step.log_weight + i), Pack(-kInfinity)));
 }
 
 // A NaN term kills the particle too.
 PYSTANPF_INLINE void add_log_weight(const Step& step, Index i, Pack term, Mask valid) {
+  flag_unless(step, i, valid && term == term);
   const Pack sum = larger(load(step.log_weight + i) + term, -kInfinity);
   store(step.log_weight + i, select(valid, sum, Pack(-kInfinity)));
 }

@@ -58,6 +58,9 @@ struct Step {
   double* previous_adj = nullptr;
   double* state_adj = nullptr;
   const double* log_weight_adj = nullptr;
+
+  // If set, a stage puts 1 here for each particle that it kills where Stan would have thrown.
+  double* invalid = nullptr;
 };
 
 class Stage {
@@ -118,6 +121,8 @@ class Kernel {
   virtual Index state_size(StepNoise& noise, Index lanes) = 0;
   // Whether the state or any draw is a whole number. It may turn true in the course of a run.
   virtual bool discrete() const = 0;
+  // Whether some parameter acts on the first state and on no transition.
+  virtual bool has_initial_parameter() const = 0;
   // What Stan said when it last rejected a particle, if this kernel can tell.
   virtual std::string take_rejection() { return {}; }
   // The user's observation_rng at the first particle's state. Only the autodiff kernel has it.

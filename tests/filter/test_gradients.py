@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from pystanpf import Settings
+from pystanpf.compiler import mir
+from pystanpf.compiler.initial import has_initial_parameter
+from pystanpf.compiler.interface import find_interfaces
 from tests import harness, reference
 from tests.filter.common import (
     LINEAR,
@@ -118,3 +121,45 @@ def test_score_keeps_a_path_that_bypasses_the_draws():
     settings = Settings(particles=5000, discount=1)
     slopes = over_seeds(lambda s: kernel.gradient([2, 3], s, 0.3, 1.1)[1], settings, 50)
     assert_mean(slopes, reference.gradient(exact, 0.3, 1.1))
+
+
+def test_the_discount_does_not_forget_the_first_state():
+    """The data on a walk's start come late, and a discount of 0.95 would keep a tenth of them."""
+    kernel = kernel_of(
+        "real start",
+        "return normal_rng(start, 1);",
+        "return normal_rng(x, 0.05);",
+        "return normal_lpdf(y | x, 1);",
+    )
+    y = np.r_[np.full(45, np.nan), 1.5, 2.5]
+
+    def exact(start):
+        return reference.linear_gaussian(y, 1, 0.05, 1, initial_mean=start, initial_sd=1).loglik
+
+    slopes = over_seeds(lambda s: kernel.gradient(y, s, 0)[1], Settings.exact(1024), 40)
+    assert np.std(slopes) < 0.1
+    assert_mean(slopes, reference.gradient(exact, 0))
+
+
+@pytest.mark.parametrize(
+    ("initial", "transition", "expected"),
+    [
+        ("a + b[1]", "a + b[1] + b[2]", False),
+        ("b[2]", "a + sum(b)", False),
+        ("sum(b)", "b[1]", False),
+        ("a", "b[1]", True),
+        ("b[2]", "b[1]", True),
+        ("a", "first_of_b(a, b)", True),
+        ("b[1]", "first_of_b(a, b)", False),
+    ],
+)
+def test_only_an_initial_value_parameter_costs_that_noise(initial, transition, expected):
+    text = harness.program(
+        "real a, vector b",
+        f"return normal_rng({initial}, 1);",
+        f"return normal_rng(x + {transition}, 1);",
+        "return 0;",
+        more="real first_of_b(ARGS) { return b[1]; }",
+    )
+    (interface,) = find_interfaces(mir.parse(harness.mir(text)))
+    assert has_initial_parameter(interface) == expected

@@ -6,7 +6,7 @@ from scipy import stats
 
 from pystanpf import Settings
 from tests import harness, reference
-from tests.filter.common import NILE, assert_mean, kernel_of, over_seeds
+from tests.filter.common import NILE, assert_mean, kernel_of, over_seeds, standard_error
 
 
 def assert_smoothed(paths, exact):
@@ -150,3 +150,44 @@ def test_backward_sampling_leaves_the_line_of_ancestors():
     sampled, traced = (k.states(y, Settings(), 0.8, seed=1)[:, 0] for k in (found, hidden))
     assert sampled[-1] == pytest.approx(traced[-1])
     assert np.mean(np.isclose(sampled, traced)) < 0.2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"resampling": "systematic", "ess_threshold": 0.5}, {"proposal": "twisted"}],
+    ids=str,
+)
+def test_the_weight_of_a_run_corrects_its_path(options):
+    """With four particles a path is biased, unless it is weighted by its own run's likelihood."""
+    y, at = np.array([2.0, 2.5, 0.5]), (0.7, 1.2, 1.0)
+    kernel, exact = harness.kernel("linear_gaussian"), reference.linear_gaussian(y, *at)
+    runs = [
+        Settings(particles=4, seed=s, **{"resampling": "ordered", **options}) for s in range(6000)
+    ]
+    weights = np.exp([[kernel.value(y, run, *at) - exact.loglik] for run in runs])
+
+    def errors():
+        drawn = np.array([kernel.states(y, run, *at, seed=run.seed + 10**6)[:, 0] for run in runs])
+        return drawn - exact.smoothed_mean
+
+    with kernel.same_run():
+        same = errors()
+    assert_mean(weights * same, 0)
+    assert_mean(weights * same**2, exact.smoothed_cov)
+    if (
+        "proposal" not in options
+    ):  # The twist is exact for this model, and leaves little to correct.
+        for control in (same, weights * errors()):
+            assert abs(control[:, 0].mean()) > 8 * standard_error(control[:, 0])
+
+
+def test_only_the_backward_choices_of_the_same_run_vary():
+    y, kernel = np.array([2.0, 2.5, 0.5]), harness.kernel("linear_gaussian")
+
+    def distinct(settings):
+        return len(np.unique(paths(kernel, y, settings, (0.7, 1.2, 1.0), 100)[:, -1]))
+
+    assert distinct(Settings.exact(4)) == 100
+    with kernel.same_run():
+        assert 1 < distinct(Settings.exact(4)) <= 4
+        assert distinct(Settings(particles=4, resampling="moments")) == 100
