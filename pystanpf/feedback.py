@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pystanpf.inference.target import Problem
+from pystanpf.density.probe import Probe, unconstrain
+from pystanpf.density.problem import Problem
 from pystanpf.placeholders import reordered
-from pystanpf.probe import Probe, unconstrain
 from pystanpf.settings import Settings
 
 Call = Mapping[str, Any]

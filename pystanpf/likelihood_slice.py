@@ -10,8 +10,8 @@ import re
 
 import numpy as np
 
-from pystanpf.inference.target import Array, Problem
-from pystanpf.probe import Probe
+from pystanpf.density.probe import Probe
+from pystanpf.density.problem import Array, Problem
 
 _STEP = 1e-6  # Of the central difference, as a share of the slice's width.
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pystanpf.inference.target import Problem
-from pystanpf.probe import Probe, problem_for
+from pystanpf.density.probe import Probe, problem_for
+from pystanpf.density.problem import Problem
 from pystanpf.settings import Settings
 
 _VALUES = (1, 0, 2, 0.5, 0.25, -1, -2)  # The usual bounds admit at least two.

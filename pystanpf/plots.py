@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
 from pystanpf.data import Data, prepare_data
-from pystanpf.inference.target import Array
+from pystanpf.density.probe import Probe, problem_for, unconstrain
+from pystanpf.density.problem import Array
 from pystanpf.likelihood_slice import likelihood_slice, locate
 from pystanpf.model import Model
-from pystanpf.probe import Probe, problem_for, unconstrain
 from pystanpf.settings import Settings
 
 if TYPE_CHECKING:

@@ -85,23 +85,23 @@ class Settings:
             )
 
     @classmethod
-    def paper(cls, particles: int, seed: int = 1) -> Settings:
-        """Algorithm 1 of Rosato et al. (2021), resampling when the ESS is below half."""
-        return cls(
-            particles=particles,
-            seed=seed,
-            resampling="multinomial",
-            gradient="pathwise",
-            noise="independent",
-            ess_threshold=0.5,
-        )
+    def paper(cls, particles: int, seed: int = 1, **overrides: Any) -> Settings:
+        """Algorithm 1 of Rosato et al. (2021), resampling when the ESS is below half.
+
+        ``overrides`` set any other field, or replace one of those.
+        """
+        preset: dict[str, Any] = {"resampling": "multinomial", "gradient": "pathwise"}
+        preset |= {"noise": "independent", "ess_threshold": 0.5}
+        return cls(particles=particles, seed=seed, **preset | overrides)
 
     @classmethod
-    def exact(cls, particles: int, seed: int = 1) -> Settings:
-        """Unbiased for the likelihood, with Fisher's identity for the gradient."""
-        return cls(
-            particles=particles, seed=seed, resampling="ordered", gradient="score", noise="lattice"
-        )
+    def exact(cls, particles: int, seed: int = 1, **overrides: Any) -> Settings:
+        """Unbiased for the likelihood, with Fisher's identity for the gradient.
+
+        ``overrides`` set any other field, as in ``proposal="twisted"`` or ``discount=1``.
+        """
+        preset: dict[str, Any] = {"resampling": "ordered", "gradient": "score", "noise": "lattice"}
+        return cls(particles=particles, seed=seed, **preset | overrides)
 
     @property
     def vector(self) -> npt.NDArray[np.float64]:

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pystanpf.arguments import resolve_seed
 from pystanpf.compiler import mir
 from pystanpf.compiler.interface import Interface, find_interfaces
 from pystanpf.data import Data, prepare_data
+from pystanpf.density.probe import Probe, declared, problem_for, unconstrain
+from pystanpf.density.problem import Problem
 from pystanpf.feedback import find_feedback
-from pystanpf.inference.sampling import resolve_seed
-from pystanpf.inference.target import Problem
 from pystanpf.model import Model, mir_of
 from pystanpf.placeholders import with_placeholders
-from pystanpf.probe import Probe, declared, problem_for, unconstrain
 from pystanpf.settings import Settings
 
 # Stand in turn for the observations that are not yet simulated, which no model should read.

@@ -65,6 +65,7 @@ double run_loglik(const Problem& problem, bool gradient) {
     Watch& watch = Watch::here();
     double loglik = 0;
     std::optional<Inspector> inspector;
+    if (watch.mode() == Watch::kSkip) return loglik;
     if (watch.mode() == Watch::kArguments) return watch.add_arguments(problem), loglik;
     if (watch.mode() == Watch::kSimulate) {
       const Index size = detail::find_shape(problem, settings).size;

@@ -6,18 +6,18 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pystanpf.data import prepare_data
-from pystanpf.inference import arviz_compat
-from pystanpf.inference.execution import Monitor
-from pystanpf.inference.review import PosteriorWarning
-from pystanpf.inference.sampling import sample
-from pystanpf.inference.target import Array, Problem
+from pystanpf.density.problem import Array, Problem
+from pystanpf.fit import arviz_compat
+from pystanpf.fit.checks import PosteriorWarning
+from pystanpf.running.monitor import Monitor, Stopped
+from pystanpf.running.workers import InTurn
+from pystanpf.sampling import sample
 from pystanpf.simulation import simulate
 
 Values = Mapping[str, Any]
@@ -79,8 +79,9 @@ class Study:
         return prepare_data(simulated)
 
 
-def replicate(study: Study, replication: int, truth: Values, monitor: Monitor) -> Record:
+def replicate(task: tuple[Study, int, Values], monitor: Monitor) -> Record:
     """Run one replication. A simulation or fit that fails is a result too."""
+    study, replication, truth = task
     # The record keeps the warnings. `catch_warnings` would not be safe among threads.
     warnings.filterwarnings("ignore", category=PosteriorWarning, module=re.escape(__name__))
     model = study.problem.model  # A failed build is no fault of the fit.
@@ -96,7 +97,7 @@ def replicate(study: Study, replication: int, truth: Values, monitor: Monitor) -
             model,
             {**study.data, **simulated},
             seed=seed,
-            executor=_InTurn(monitor),
+            executor=InTurn(monitor),
             show_progress=False,
             **study.options,
         )
@@ -106,7 +107,9 @@ def replicate(study: Study, replication: int, truth: Values, monitor: Monitor) -
         outcome = _ranked(fit, truth, study.rng(replication, "ties"))
     if "error" in outcome:
         time.sleep(0.2)  # Ctrl-C reaches Stan's process first: let the cancellation catch up.
-        monitor.advance()
+        if monitor.stopped:
+            raise Stopped
+    monitor.done += 1
     seconds = time.perf_counter() - began
     return Record(replication, prepare_data(truth), simulated, seed, seconds, **outcome)
 
@@ -139,17 +142,3 @@ def _ranked(fit: Any, truth: Values, rng: np.random.Generator) -> dict[str, Any]
                 "ess": float(np.nan_to_num(arviz_compat.ess(draws))),
             }
     return {"warnings": fit.attrs["warnings"], "draws": count, "scalars": scalars}
-
-
-class _InTurn(Executor):
-    """Runs a fit's tasks in the caller's thread: the replications already fill the cores."""
-
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor = monitor
-
-    def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        if self._monitor.cancelled:
-            self._monitor.advance()
-        future: Future[Any] = Future()
-        future.set_result(task(*args, **kwargs))
-        return future

@@ -6,23 +6,24 @@ import contextlib
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
+from pystanpf.arguments import check_executor, resolve_seed, whole
 from pystanpf.calibration.replication import Prior, Record, Simulator, Study, Values, replicate
 from pystanpf.calibration.result import Calibration
 from pystanpf.calibration.store import Store
 from pystanpf.data import Data, prepare_data
-from pystanpf.inference.container import variables
-from pystanpf.inference.execution import cores, run_all
-from pystanpf.inference.options import Options, whole
-from pystanpf.inference.sampling import resolve_seed, sample
-from pystanpf.inference.target import Problem
+from pystanpf.density.probe import unconstrain
+from pystanpf.density.problem import Problem
+from pystanpf.fit.container import variables
 from pystanpf.model import Model
-from pystanpf.probe import unconstrain
+from pystanpf.running.workers import cores, workers_on
+from pystanpf.samplers.options import Options
+from pystanpf.sampling import sample
 
 _RESIMULATED = 3  # Stored replications on which a custom simulator must prove to be the same.
 
@@ -71,11 +72,7 @@ def calibrate(
         raise TypeError(f"prior must be a function of a NumPy Generator, but is {prior!r}.")
     if simulator is not None and not callable(simulator):
         raise TypeError(f"simulator must be a function or None, but is {simulator!r}.")
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor, such as a Dask client's "
-            f"get_executor(), but is {type(executor).__name__}."
-        )
+    check_executor(executor)
     store = None if directory is None else Store(directory)
     seed = resolve_seed(store.seed if store and seed is None else seed)
     problem = Problem(model, data, stan_seed=1)
@@ -87,17 +84,13 @@ def calibrate(
     if tasks := [(study, i, truth) for i, truth in enumerate(truths) if i not in records]:
         with contextlib.ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())  # The replications change its filters.
-            if executor is None:
-                threads = cores() if first.thread_safe else 1
-                executor = stack.enter_context(ThreadPoolExecutor(threads))
+            threads = cores() if first.thread_safe else 1
+            workers = stack.enter_context(workers_on(executor, threads, show_progress))
             if store:
                 store.begin(study)
-                executor = stack.enter_context(_Saving(executor, store))
-            label = f"calibrating ({len(records)} stored)" if records else "calibrating"
-            units = [1] * len(tasks)
-            done = run_all(
-                executor, replicate, tasks, label=label, units=units, show_progress=show_progress
-            )
+            detail = f"{len(records)} stored" if records else ""
+            with workers.progress.stage("Calibrating", "calibration", len(tasks), detail):
+                done = workers.each(replicate, tasks, on_result=store.save if store else None)
         records |= {record.replication: record for record in done}
 
     if all(record.error for record in records.values()):
@@ -153,26 +146,3 @@ def _same(stored: Any, now: Any) -> bool:
         return len(stored) == len(now) and all(map(_same, stored, now))
     numbers = isinstance(stored, int | float) and isinstance(now, int | float)
     return numbers and bool(np.isclose(stored, now, rtol=1e-9, atol=0, equal_nan=True))
-
-
-class _Saving(Executor):
-    """Passes tasks to another executor, and stores each one's record as soon as it ends."""
-
-    def __init__(self, executor: Executor, store: Store) -> None:
-        self._executor, self._store = executor, store
-        self._futures: list[Future[Any]] = []
-
-    def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future = self._executor.submit(task, *args, **kwargs)
-        future.add_done_callback(self._save)
-        self._futures.append(future)
-        return future
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """Save again, since a callback may be late and its errors are only logged."""
-        for future in self._futures:
-            self._save(future)
-
-    def _save(self, future: Future[Any]) -> None:
-        if future.done() and not future.cancelled() and future.exception() is None:
-            self._store.save(future.result())

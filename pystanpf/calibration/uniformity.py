@@ -15,7 +15,7 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from pystanpf.inference.target import Array
+from pystanpf.density.problem import Array
 
 Counts = NDArray[np.int64]
 

@@ -19,7 +19,7 @@ namespace pystanpf {
 // One thread's record, as JSON.
 class Watch {
  public:
-  enum Mode { kOff, kFilter, kArguments, kSimulate };
+  enum Mode { kOff, kFilter, kArguments, kSimulate, kSkip };
 
   static Watch& here() {
     thread_local Watch watch;
@@ -62,6 +62,7 @@ class Watch {
     }
     out_ << "]";
     list("pf", settings.vector());
+    list("terms", summary.loglik);
     list("ess", summary.ess);
     list("dead", summary.dead);
     list("invalid", inspector ? inspector->invalid() : std::vector<double>());
@@ -160,6 +161,9 @@ PYSTANPF_EXPORT void pystanpf_feed(int call, int argument, double blank) {
 PYSTANPF_EXPORT void pystanpf_list_arguments() {
   pystanpf::Watch::here().start(pystanpf::Watch::kArguments, 0);
 }
+
+// Until the next report, each call returns 0 at once, which as a rule leaves the prior.
+PYSTANPF_EXPORT void pystanpf_skip() { pystanpf::Watch::here().start(pystanpf::Watch::kSkip, 0); }
 
 // While this is on, and `pf` has a resampler that copies, particle_states_rng on this thread draws
 // from the very run that particle_loglik makes. A weight from that run then corrects the path too.

@@ -7,9 +7,9 @@ import pytest
 
 import pystanpf
 from pystanpf import Settings
-from pystanpf.blind_spots import blind_spots
 from pystanpf.compiler import mir
 from pystanpf.compiler.blind import blind_parameters
+from pystanpf.density.blind_spots import blind_spots
 from tests import harness, support
 
 HELPERS = Path(pystanpf.get_include(), "pystanpf.stanfunctions").read_text()

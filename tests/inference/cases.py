@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import pystanpf
-from pystanpf.inference import arviz_compat
+from pystanpf.fit import arviz_compat
 from tests import reference
 from tests.support import build
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import pystanpf
-from pystanpf.inference import arviz_compat
+from pystanpf.fit import arviz_compat
 from tests.inference import cases
 from tests.support import source
 

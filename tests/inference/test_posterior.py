@@ -12,8 +12,8 @@ import pytest
 
 import pystanpf
 from pystanpf import PosteriorWarning, Settings
-from pystanpf.inference import arviz_compat, measure, review
-from pystanpf.inference.target import Problem
+from pystanpf.density.problem import Problem
+from pystanpf.fit import arviz_compat, measure, review
 from tests import reference
 from tests.inference import cases
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-
 from pystanpf.inference.region import find_region
 from pystanpf.inference.survey import survey
-from pystanpf.inference.target import Problem
+
+from pystanpf.density.problem import Problem
 from tests.inference import cases
 
 

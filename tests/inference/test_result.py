@@ -7,7 +7,7 @@ import pytest
 
 import pystanpf
 from pystanpf import Settings
-from pystanpf.inference import arviz_compat, correction
+from pystanpf.fit import arviz_compat, correction
 from tests.inference import cases
 
 pytestmark = pytest.mark.e2e

@@ -8,7 +8,7 @@ import pytest
 
 import pystanpf
 from pystanpf import Settings
-from pystanpf.inference import arviz_compat
+from pystanpf.fit import arviz_compat
 from tests import support
 from tests.calibration import studies
 

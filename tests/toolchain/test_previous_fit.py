@@ -9,7 +9,7 @@ import xarray
 
 import pystanpf
 from pystanpf import Settings, previous_fit
-from pystanpf.inference import arviz_compat
+from pystanpf.fit import arviz_compat
 
 pytestmark = pytest.mark.e2e
 

@@ -1,0 +1,205 @@
+"""The log posterior of a Stan program, on the unconstrained scale, under given filter settings.
+
+`pf` is data, so each filter seed needs a new instance of the model. `Target` makes one through
+BridgeStan's C interface, at a fraction of the cost of a new `bridgestan.StanModel`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import json
+import math
+import os
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import bridgestan
+import numpy as np
+
+from pystanpf.density.problem import Array, Problem, pf_entry
+from pystanpf.settings import Settings
+
+_ENVIRONMENT = threading.Lock()
+
+
+def fresh_seed(settings: Settings, rng: np.random.Generator) -> Settings:
+    return replace(settings, seed=int(rng.integers(2**53)))
+
+
+class Counter(Protocol):
+    """Is told of each evaluation, and may raise to end the work."""
+
+    gradients: int
+
+    def advance(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class FilterCall:
+    """What one call of `particle_loglik` did. The arrays have one entry a step."""
+
+    loglik: float
+    settings: Settings  # With every default resolved.
+    state_size: int
+    discrete: bool
+    proposals: tuple[str, ...]  # Those that the model qualifies for.
+    terms: Array  # Of the log-likelihood.
+    ess: Array
+    dead: Array  # How many particles had zero weight,
+    invalid: Array  # and how many of those Stan rejected.
+    rejection: str  # Stan's message for one of them.
+    ratio: tuple[float, ...]  # A custom proposal's mean importance ratio, and its standard error.
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    with _ENVIRONMENT:
+        threads = os.environ.pop("STAN_NUM_THREADS", None)
+        try:
+            yield
+        finally:
+            if threads is not None:
+                os.environ["STAN_NUM_THREADS"] = threads
+
+
+@functools.cache
+def _load(path: str) -> ctypes.CDLL:
+    library = ctypes.CDLL(path)
+    pointer, flag = ctypes.c_void_p, ctypes.c_bool
+    for name, result, arguments in [
+        ("bs_model_construct", pointer, [ctypes.c_char_p, ctypes.c_uint, pointer]),
+        ("bs_model_destruct", None, [pointer]),
+        ("bs_free_error_msg", None, [pointer]),
+        ("bs_log_density", ctypes.c_int, [pointer, flag, flag] + 3 * [pointer]),
+        ("bs_log_density_gradient", ctypes.c_int, [pointer, flag, flag] + 4 * [pointer]),
+        ("bs_param_constrain", ctypes.c_int, [pointer, flag, flag] + 4 * [pointer]),
+        ("pystanpf_watch", None, []),
+        ("pystanpf_skip", None, []),
+        ("pystanpf_same_run", None, [flag]),
+        ("pystanpf_report", ctypes.c_char_p, []),
+        ("pystanpf_construct_like", pointer, [pointer, ctypes.c_char_p, ctypes.c_uint, pointer]),
+    ]:
+        if function := getattr(library, name, None):  # Only the bundled host has the last.
+            function.restype, function.argtypes = result, arguments
+    return library
+
+
+class Target:
+    """One instance of the model, for one thread.
+
+    A point that Stan rejects has log density -inf, and `error` keeps Stan's last message. `seed`
+    replaces that of the settings. With `one_thread`, `reduce_sum` stays on the calling thread,
+    which is the only one that `watch` and `without_filters` reach.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        counter: Counter | None = None,
+        *,
+        seed: int | None = None,
+        one_thread: bool = False,
+    ) -> None:
+        self._handle = None
+        self.problem, self.settings, self.error, self._counter = problem, settings, "", counter
+        self._point = np.zeros(problem.size)  # First, as this explains a failure to load.
+        self._library = library = _load(os.fspath(problem.model.library))
+        self._address = self._point.ctypes.data
+        self._value, self._message = ctypes.c_double(), ctypes.c_char_p()
+        rest = problem.stan_seed, ctypes.byref(self._message)
+        with _one_thread() if one_thread else contextlib.nullcontext():
+            if like := getattr(library, "pystanpf_construct_like", None):
+                changes = f"{{{pf_entry(settings, seed)}}}"
+                self._handle = like(problem.stan.model, changes.encode(), *rest)
+            else:
+                data = problem.json(settings, seed)
+                self._handle = library.bs_model_construct(data.encode(), *rest)
+        if not self._handle:
+            raise RuntimeError(self._take_message())
+
+    def __del__(self) -> None:
+        if self._handle:
+            self._library.bs_model_destruct(self._handle)
+
+    def _take_message(self) -> str:
+        self.error = (self._message.value or b"unknown error").decode(errors="replace").strip()
+        self._library.bs_free_error_msg(self._message)
+        self._message.value = None
+        return self.error
+
+    def _call(self, function: Any, flags: tuple[bool, bool], x: Array, *outputs: Any) -> bool:
+        if self._counter:
+            self._counter.advance()
+        self._point[:] = x
+        if function(self._handle, *flags, self._address, *outputs, ctypes.byref(self._message)):
+            self._take_message()
+            return False
+        return True
+
+    def value(self, x: Array) -> float:
+        """Return the log density with all its constants, which needs no autodiff."""
+        ok = self._call(self._library.bs_log_density, (False, True), x, ctypes.byref(self._value))
+        return self._value.value if ok and math.isfinite(self._value.value) else -math.inf
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """Return `value` and its gradient. A gradient that is not finite is a rejection."""
+        if self._counter:
+            self._counter.gradients += 1
+        gradient = np.zeros(len(x))
+        outputs = ctypes.byref(self._value), gradient.ctypes.data
+        if self._call(self._library.bs_log_density_gradient, (False, True), x, *outputs):
+            if math.isfinite(self._value.value) and np.isfinite(gradient).all():
+                return self._value.value, gradient
+            self.error = f"the log density ({self._value.value}) or its gradient is not finite"
+        return -math.inf, np.zeros(len(x))
+
+    def constrain(self, x: Array, rng: bridgestan.model.StanRNG, *, weighed: bool) -> Array:
+        """Return parameters, transformed parameters and generated quantities.
+
+        As in Stan's own output, those that the program fails to compute are NaN. If this filter's
+        value `weighed` the draw, the states come from that very run, which the weight corrects.
+        """
+        row = np.full(self.problem.stan.param_num(include_tp=True, include_gq=True), np.nan)
+        self._library.pystanpf_same_run(weighed)
+        try:
+            for flags in (True, True), (True, False), (False, False):
+                if self._call(self._library.bs_param_constrain, flags, x, row.ctypes.data, rng.ptr):
+                    break
+        finally:
+            self._library.pystanpf_same_run(False)
+        return row
+
+    @contextlib.contextmanager
+    def without_filters(self) -> Iterator[None]:
+        """Make each call of `particle_loglik` return 0, which as a rule leaves the prior."""
+        self._library.pystanpf_skip()
+        try:
+            yield
+        finally:
+            self._library.pystanpf_report()
+
+    def watch(self, x: Array) -> list[FilterCall]:
+        """Evaluate the density, and describe each call of `particle_loglik` that completed."""
+        self._library.pystanpf_watch()
+        try:
+            self.value(x)
+        finally:
+            report = self._library.pystanpf_report()
+        return [
+            FilterCall(
+                loglik=call["loglik"],
+                settings=Settings.from_vector(call["pf"]),
+                state_size=call["state_size"],
+                discrete=call["discrete"],
+                proposals=tuple(call["proposals"]),
+                **{key: np.array(call[key], float) for key in ("terms", "ess", "dead", "invalid")},
+                rejection=call["rejection"],
+                ratio=tuple(call.get("ratio", ())),
+            )
+            for call in json.loads(report.decode(errors="replace"))
+        ]

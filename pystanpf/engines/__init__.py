@@ -1,0 +1,5 @@
+"""The two ways from a located posterior to weighted draws, and the choice between them.
+
+Both end by weighing each draw with one run of an unbiased filter. `chains` proposes the draws by
+Markov chains on a fixed-seed filter, and `importance` from a fitted mixture.
+"""

@@ -1,0 +1,368 @@
+"""Markov chains on a fixed-seed filter, run on if they mix slowly, and then corrected."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pystanpf.density.problem import Array, Problem
+from pystanpf.density.target import Target
+from pystanpf.engines.request import (
+    MOST_EXTRA,
+    Request,
+    allot,
+    announce,
+    if_time_allows,
+    seconds_to_generate,
+)
+from pystanpf.fit import checks, evidence
+from pystanpf.fit.outcome import Outcome
+from pystanpf.fit.weights import FEWEST_KEPT, Weights, score, weigh
+from pystanpf.running.evaluator import Evaluator
+from pystanpf.running.monitor import Monitor, Stopped
+from pystanpf.samplers import hmc, nuts, pmmh
+from pystanpf.samplers.chain import Chain, Draws, Plan
+from pystanpf.samplers.options import Options
+from pystanpf.settings import Settings
+from pystanpf.tuning import cost, filters, measure
+from pystanpf.tuning.explore import Posterior
+from pystanpf.tuning.filters import ChainFilter
+from pystanpf.tuning.region import Region
+
+SAMPLERS: dict[str, Callable[[Plan, Monitor], Chain]] = {
+    "nuts": nuts.run_nuts,
+    "mala": hmc.run_mala,
+    "hmc": hmc.run_hmc,
+    "rhmc": hmc.run_rhmc,
+    "pmmh": pmmh.run_pmmh,
+}
+LEAST_EFFICIENCY = 0.15  # Effective draws a draw.
+SEPARATE_MODES = 1.5  # An R-hat that longer chains would not bring down.
+CAREFUL_DELTA = 0.95
+STAN_START = 0.05  # Seconds to start Stan's process and read its output.
+
+
+@dataclass(frozen=True)
+class Run:
+    """Chains of equal length. The arrays are indexed by chain and draw."""
+
+    options: Options
+    used: ChainFilter
+    positions: Array
+    draws: Draws
+    warmup: Draws | None
+    counts: dict[str, int]  # The attributes `warmup`, `thin` and those of the gradients.
+    attempts: int = 1
+
+    def first(self, count: int) -> Run:
+        rows = np.s_[:, :count]
+        return replace(self, positions=self.positions[rows], draws=self.draws[rows])
+
+
+def sample(
+    evaluator: Evaluator,
+    posterior: Posterior,
+    used: ChainFilter,
+    request: Request,
+    rng: np.random.Generator,
+) -> Run:
+    region = posterior.region
+    options = replace(request.options, sampler=request.options.sampler.replace("auto", "nuts"))
+    # Given starts would hide from R-hat a second mode that the search found.
+    starts = request.starts if request.starts and not region.other_modes else []
+    return _run(evaluator, posterior, used, request, options, starts, 0, rng)
+
+
+def shortcoming(evaluator: Evaluator, run: Run, request: Request) -> tuple[str, float]:
+    """Say why these chains should not be the last, and how many times as long they should be."""
+    mixing, total = checks.examine_mixing(evaluator.problem, run.draws.values), request.total
+    given = request.options
+    if (
+        share := checks.divergent_share(run.draws)
+    ) > checks.DIVERGENT_SHARE and not given.adapt_delta:
+        return f"{share:.1%} of the transitions diverged", 1.0
+    if mixing.r_hat > SEPARATE_MODES:
+        return f"R-hat is {mixing.r_hat:.2f} for {mixing.r_hat_of}", math.inf
+    if mixing.ess < LEAST_EFFICIENCY * total or mixing.r_hat > 1.01 + 20 / total:
+        reason = f"{mixing.ess_of} has an ESS of {mixing.ess:.0f}, and R-hat is {mixing.r_hat:.3f}"
+        return reason, max(2 * LEAST_EFFICIENCY * total / max(mixing.ess, 1), 2)
+    return "", 1.0
+
+
+def run_on(
+    evaluator: Evaluator, posterior: Posterior, run: Run, request: Request, rng: np.random.Generator
+) -> Run:
+    """Lengthen slow chains of NUTS and thin them, or repeat divergent ones with smaller steps."""
+    given = request.options
+    if (
+        run.options.sampler != "nuts"
+        or given.thin
+        or given.step_size
+        or given.adapt_engaged is False
+    ):
+        return run
+    with if_time_allows():
+        while run.attempts < request.attempts and not evaluator.workers.budget.cut:
+            reason, factor = shortcoming(evaluator, run, request)
+            if not reason or factor == math.inf:
+                break
+            thin, keep = run.counts["thin"], factor > 1
+            more = min(math.ceil(thin * factor) - keep * thin, MOST_EXTRA)
+            delta = run.options.adapt_delta
+            if not keep:
+                delta = max(CAREFUL_DELTA, (1 + (delta or 0)) / 2)
+            evaluator.progress.note(
+                f"{reason}, so the chains "
+                + ("run on." if keep else "run again with smaller steps.")
+            )
+            region = Region.of_draws(run.positions.reshape(-1, evaluator.problem.size), rng)
+            options = replace(run.options, thin=more, adapt_delta=delta)
+            later = _run(
+                evaluator, replace(posterior, region=region), run.used, request, options,
+                list(run.positions[:, -1]), run.attempts, rng,
+            )  # fmt: skip
+            if later.positions.shape != run.positions.shape:  # Time ran out.
+                break
+            run = _continued(run, later, keep)
+    return run
+
+
+def _continued(run: Run, later: Run, keep: bool) -> Run:
+    """Each part of a kept chain gives draws in proportion to its iterations."""
+    counts = {k: v + later.counts[k] for k, v in run.counts.items()}
+    counts["warmup"] = later.counts["warmup"]
+    if not keep:
+        counts["thin"] = later.counts["thin"]
+        return replace(later, counts=counts, attempts=run.attempts + 1)
+    length = run.positions.shape[1]
+    early = length * run.counts["thin"] // counts["thin"]
+    rows = np.r_[
+        np.arange(early) * length // max(early, 1),
+        length + np.arange(length - early) * length // (length - early),
+    ]
+    stats = {k: np.hstack([v, later.draws.stats[k]]) for k, v in run.draws.stats.items()}
+    draws = Draws(np.hstack([run.draws.values, later.draws.values]), stats)[:, rows]
+    positions = np.hstack([run.positions, later.positions])[:, rows]
+    return Run(later.options, run.used, positions, draws, run.warmup, counts, run.attempts + 1)
+
+
+def _run(
+    evaluator: Evaluator,
+    posterior: Posterior,
+    used: ChainFilter,
+    request: Request,
+    options: Options,
+    starts: Sequence[Array],
+    earlier_runs: int,
+    rng: np.random.Generator,
+) -> Run:
+    problem, region = evaluator.problem, posterior.region
+    dynamics, duration = options.dynamics(region.scale, used.rough)
+    own = dict(options.own)
+    if options.sampler == "nuts":
+        own |= {"metric": options.metric, "adapt_engaged": options.adapt_engaged}
+        own["duration"] = duration
+    warmup, thin = options.warmup_for(dynamics), options.thin or 1
+    iterations = request.chains * (warmup + options.draws * thin)
+    name = f"Running {options.sampler.upper()}"
+    starts = starts or _starts(evaluator, region, used.settings, request.chains)
+    _forecast(evaluator, posterior, used, request, options, iterations)
+    plans = [
+        Plan(
+            problem=problem,
+            settings=used.settings,
+            chain=earlier_runs * request.chains + i + 1,
+            seed=int(rng.integers(2**63)),
+            start=start,
+            dynamics=dynamics,
+            rough=used.rough,
+            warmup=warmup,
+            draws=options.draws,
+            thin=thin,
+            save_warmup=options.save_warmup,
+            options=own,
+        )
+        for i, start in enumerate(starts)
+    ]
+    with evaluator.progress.stage(name, "sampling", iterations, filters.label(used.settings)):
+        chains = evaluator.workers.each(SAMPLERS[options.sampler], plans)
+    counts = {"warmup": warmup, "thin": thin}
+    counts["warmup_gradients"] = sum(chain.warmup_gradients for chain in chains)
+    counts["sampling_gradients"] = sum(chain.sampling_gradients for chain in chains)
+
+    chains, length = _largest_rectangle(chains, options.draws)
+    evaluator.workers.budget.cut |= len(chains) * length < request.total
+    warmups = [chain.warmup for chain in chains if chain.warmup is not None]
+    return Run(
+        options=options,
+        used=used,
+        positions=np.stack([chain.positions[:length] for chain in chains]),
+        draws=Draws.stack([chain.draws[:length] for chain in chains]),
+        warmup=Draws.stack(warmups) if warmups else None,
+        counts=counts,
+    )
+
+
+def _largest_rectangle(chains: list[Chain], wanted: int) -> tuple[list[Chain], int]:
+    """Of chains that were stopped, keep those and that length which leave the most draws."""
+    lengths = [len(c.positions) for c in chains if len(c.positions) >= min(FEWEST_KEPT, wanted)]
+    if not lengths:
+        raise Stopped
+    length = max(lengths, key=lambda n: n * sum(other >= n for other in lengths))
+    return [chain for chain in chains if len(chain.positions) >= length], length
+
+
+def _starts(evaluator: Evaluator, region: Region, settings: Settings, count: int) -> list[Array]:
+    """A fixed seed can leave the filter with no particle at a point of the posterior."""
+    found = evaluator.map(Target.value_and_gradient, settings, region.points)
+    alive = np.array([value > -math.inf for value, _ in found])
+    return replace(region, points=region.points[alive] if alive.any() else region.points).starts(
+        count
+    )
+
+
+def _forecast(
+    evaluator: Evaluator,
+    posterior: Posterior,
+    used: ChainFilter,
+    request: Request,
+    options: Options,
+    iterations: int,
+) -> None:
+    x, exact = posterior.region.points[0], posterior.exact.settings
+    generating = seconds_to_generate(evaluator, exact, x)
+    if options.sampler == "pmmh":
+        each, later = evaluator.seconds(Target.value, used.settings, x), 0.0
+    else:
+        steps = {"nuts": cost.leapfrog_steps(len(x)), "mala": 1}.get(options.sampler)
+        each = evaluator.seconds(Target.value_and_gradient, used.settings, x)
+        each *= steps or options.own["steps"]
+        weighing = evaluator.seconds(Target.value, exact, x)
+        later = request.total * (weighing + generating) if request.correct else 0.0
+    now = iterations * (each + generating) + STAN_START * request.chains
+    work = (
+        f"{iterations:,} iterations of {options.sampler.upper()} ({filters.label(used.settings)})"
+    )
+    announce(evaluator, work + (" and their correction" if later else ""), now + later)
+    allot(evaluator, now, later)
+
+
+def correct(
+    evaluator: Evaluator, posterior: Posterior, run: Run, request: Request, rng: np.random.Generator
+) -> Outcome:
+    """Weigh and check the draws."""
+    problem, used = evaluator.problem, run.used
+    pseudo_marginal = run.options.sampler == "pmmh"
+    weights, total = None, evidence.Evidence()
+    found: list[str] = []
+    evaluator.workers.budget.allot(1.0)
+    values = _log_densities(evaluator, run)
+    if request.correct and not pseudo_marginal:
+        weights, found = _weighed(evaluator, posterior, run, values, request, rng)
+        length = weights.log_weights.shape[1]
+        run, values = run.first(length), values[:, :length]
+    exact = weights.scores.settings if weights else used.settings
+    with if_time_allows():
+        if weights or pseudo_marginal:
+            draws, argument = (
+                run.positions.reshape(-1, problem.size),
+                "correct" if weights else "settings",
+            )
+            found += checks.of_proposal(evaluator, exact, draws, argument, rng)
+            total = evidence.of_chains(
+                evaluator,
+                used.settings,
+                run.positions,
+                values,
+                rng,
+                pseudo_marginal=pseudo_marginal,
+            )
+    if weights:
+        total = total.times(evidence.of_weights(weights, independent=False))
+    if not pseudo_marginal:
+        found = checks.of_chain_filter(used, corrected=bool(weights)) + found
+    kept = weights.resampled(run.draws.values) if weights else run.draws.values
+    found += checks.of_mixing(checks.examine_mixing(problem, kept)) + checks.of_transitions(
+        run.draws
+    )
+    return Outcome(
+        sampler=run.options.sampler,
+        settings=used.settings,
+        value_sd=used.quality.value_sd,
+        positions=run.positions,
+        raw=run.draws,
+        weights=weights,
+        warnings=found,
+        evidence=total,
+        warmup=run.warmup,
+        attempts=run.attempts,
+        attrs=run.counts,
+    )
+
+
+def _weighed(
+    evaluator: Evaluator,
+    posterior: Posterior,
+    run: Run,
+    values: Array,
+    request: Request,
+    rng: np.random.Generator,
+) -> tuple[Weights, list[str]]:
+    x, draws = posterior.region.points[0], run.positions.shape[1]
+
+    def attempt(exact: Settings) -> tuple[Weights, checks.Tail, bool]:
+        with evaluator.progress.stage(
+            "Correcting", "correction", values.size, filters.label(exact)
+        ):
+            exact = measure.resolve(evaluator, exact, posterior.region.points)
+            weighing = evaluator.seconds(Target.value, exact, x)
+            allot(evaluator, weighing, seconds_to_generate(evaluator, exact, x))
+            scores = score(evaluator, exact, run.positions, rng)
+        weights, tail = weigh(scores, values, draws, rng, independent=False), checks.Tail(x[:0])
+        with if_time_allows():
+            tail = checks.examine_tail(evaluator, run.positions, weights, rng)
+        return weights, tail, checks.heavy_tailed(weights) or weights.ess_kept < checks.ESS_KEPT
+
+    exact = posterior.exact.settings
+    weights, tail, unreliable = attempt(exact)
+    retry = request.correct is True and not evaluator.workers.budget.cut and request.attempts > 1
+    if retry and checks.lacks_particles(tail, unreliable=unreliable):
+        evaluator.progress.note(
+            "The correction's own filter is too noisy, so it gets more particles."
+        )
+        with if_time_allows():
+            again = attempt(replace(exact, particles=MOST_EXTRA * exact.particles))
+            if again[0].source.shape == weights.source.shape:
+                weights, tail, unreliable = again
+    advice = (
+        'The chains\' filter is too inaccurate. Use sampler="importance", or a better filter, such '
+        f'as settings=Settings(particles={2 * run.used.settings.particles}, proposal="twisted").'
+    )
+    return weights, checks.of_weights(weights, tail, unreliable=unreliable, otherwise=advice)
+
+
+def _log_densities(evaluator: Evaluator, run: Run) -> Array:
+    """Return the chains' own log densities, with the constants that Stan's `lp__` leaves out."""
+    lp, settings = run.draws.stats["lp"], run.used.settings
+    if run.options.sampler != "nuts":
+        return lp
+    if _invertible(evaluator.problem, run.positions[0, 0]):
+        return lp + (evaluator.map(Target.value, settings, run.positions[0, :1])[0] - lp[0, 0])
+    points = run.positions.reshape(lp.size, -1)
+    return np.reshape(evaluator.map(Target.value, settings, points), lp.shape)
+
+
+def _invertible(problem: Problem, position: Array) -> bool:
+    """Tell whether constraining keeps the whole point: a `unit_vector` loses its length.
+
+    If not, Stan's lp belongs to a point that its output no longer shows.
+    """
+    nearby = position + 0.01 * np.cos(np.arange(len(position)))
+    try:
+        back = problem.unconstrain(problem.constrain(nearby))
+    except RuntimeError:
+        return False
+    return bool(np.allclose(back, nearby, rtol=0, atol=1e-7))

@@ -1,0 +1,1 @@
+"""From weighted draws to a checked result in ArviZ's container."""

@@ -1,0 +1,1 @@
+"""How work is run: on which workers, for how long, and with what display."""
