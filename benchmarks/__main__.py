@@ -10,7 +10,7 @@ from benchmarks import accuracy, filters, limits, posteriors, profile, twisted
 from benchmarks.contenders import OUTPUT, Bare, Ours, Peer
 from pystanpf.toolchain import find_compiler
 
-PARTS = ("accuracy", "twisted", "filters", "profile", "scaling", "limits", "volatility", "dynamics")
+PARTS = (*posteriors.RACES, "accuracy", "twisted", "filters", "profile", "scaling", "limits")
 
 
 def _processor() -> str:
@@ -29,7 +29,9 @@ def _peer(name: str) -> Peer:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    parts = parser.parse_args().parts or PARTS
+    parser.add_argument("--seeds", type=int, default=3, help="for each whole posterior")
+    arguments = parser.parse_args()
+    parts = arguments.parts or PARTS
     if not set(parts) <= set(PARTS):
         parser.error(f"the parts are {', '.join(PARTS)}")
     OUTPUT.mkdir(exist_ok=True)
@@ -37,8 +39,9 @@ def main() -> None:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     compiler, ours = find_compiler(), Ours()
     print(f"{_processor()}, {compiler.vector_instructions}, {compiler.version}")
-    posteriors.quieten()
 
+    for name in [name for name in parts if name in posteriors.RACES]:
+        posteriors.race(name, arguments.seeds)
     if "accuracy" in parts:
         accuracy.table()
     if "twisted" in parts:
@@ -63,10 +66,6 @@ def main() -> None:
     if "limits" in parts:
         limits.many_parameters()
         limits.peak_memory()
-    if "volatility" in parts:
-        posteriors.volatility(_peer("particles"), seeds=5)
-    if "dynamics" in parts:
-        posteriors.dynamics(seeds=1)
 
 
 if __name__ == "__main__":

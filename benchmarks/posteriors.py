@@ -1,165 +1,107 @@
-"""Whole posteriors: the smallest bulk ESS per second, over the parameters that the rivals share.
+"""Whole posteriors: `sample`, with nothing but a seed, against what a user would run instead.
 
-Tuning, warm-up and the correction count; compilation does not.
+The measure is the smallest bulk ESS per CPU second, and its median over the seeds.
 """
 
-import json
 import logging
-import time
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
 
-import arviz as az
 import numpy as np
 
 import pystanpf
-from benchmarks import problems
-from benchmarks.contenders import LORENZ_DATA, ROOT, Peer, ready_made
+from benchmarks import problems, published
+from benchmarks.contenders import LORENZ_DATA, ready_made
+from benchmarks.methods import Method, Run, Sample, bootstrap_pmmh, latent, stochvol
 from benchmarks.report import show
+from tests import reference
+
+CONVERGED = 1.05  # An R-hat.
+PMMH_SECONDS = 20
+
+Race = tuple[Sample, Mapping[str, Method | None]]
 
 
-class Run(NamedTuple):
-    seconds: float
-    ess: float
-    rhat: float
-    means: list[float]
+def _published(name: str) -> Sample:
+    file, data, _ = published.load(name)
+    return Sample(pystanpf.compile_model(file), data)
 
 
-def _run(seconds: float, draws: Sequence[problems.Array]) -> Run:
-    """`draws` holds each parameter by chain and draw."""
-    halves = [d if len(d) > 1 else d[:, : d.size // 2 * 2].reshape(2, -1) for d in draws]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rhat = float(np.nan_to_num([az.rhat(d) for d in halves], nan=np.inf, posinf=np.inf).max())
-    # ArviZ gives a chain that never moved its whole length.
-    ess = min(float(az.ess(d)) for d in draws) if rhat < np.inf else 0.0
-    return Run(seconds, ess, rhat, [float(d.mean()) for d in draws])
+def _against_pmmh(name: str, counts: tuple[int, ...]) -> Race:
+    """The counts lie about the best, at which the log-likelihood's sd is 1 to 2."""
+    ours = _published(name)
+    return ours, {f"bootstrap PMMH, N={n}": bootstrap_pmmh(ours, n, PMMH_SECONDS) for n in counts}
 
 
-def ours(name: str, data: Mapping[str, Any], names: Sequence[str]) -> Callable[[int], Run]:
-    model = ready_made(name)
-
-    def run(seed: int) -> Run:
-        began = time.perf_counter()
-        fit = pystanpf.sample(model, data, seed=seed, show_progress=False)
-        seconds, attrs = time.perf_counter() - began, fit.attrs
-        filters = [json.loads(attrs[k]) for k in ("settings", "correction_settings")]
-        print(
-            f"{name}, seed {seed}:",
-            *(f"{f['proposal']} {f['resampling']} {f['particles']}," for f in filters),
-            *(f"{p} {attrs[f'{p}_seconds']:.2f} s," for p in ("tuning", "sampling", "correction")),
-            f"{attrs['gradients']} gradients, {attrs['attempts']} attempts",
-        )
-        return _run(seconds, [fit.posterior[n].values for n in names])
-
-    return run
+def vans() -> Race:
+    ours = _published("vans")
+    return ours, {"latent Stan": latent(published.FOLDER / "vans/latent.stan", ours, {})}
 
 
-def latent(
-    name: str, data: Mapping[str, Any], names: Sequence[str], **options: Any
-) -> Callable[[int], Run]:
-    """Its seconds are Stan's own for warm-up and sampling, which leave out reading its output."""
-    file = ROOT / f"benchmarks/latent/{name}.stan"
-    model = pystanpf.compile_model(file, cxx_flags="-march=native -DSTAN_NO_RANGE_CHECKS")
-    chains = options.pop("chains", 4)
-
-    def run(seed: int) -> Run:
-        fit = model.sample(
-            data,
-            seed=seed,
-            chains=chains,
-            parallel_chains=1,
-            show_progress=False,
-            sig_figs=6,
-            **options,
-        )
-        seconds = sum(chain["total"] for chain in fit.time)
-        return _run(seconds, [fit.stan_variable(n).reshape(chains, -1) for n in names])
-
-    return run
+def stocks() -> Race:
+    ours = _published("stocks")
+    return ours, {"latent Stan": latent("stocks", ours, {})}
 
 
-def _compare(title: str, rivals: Mapping[str, Callable[[int], Run]], seeds: int) -> None:
-    runs: dict[str, list[Run]] = {name: [] for name in rivals}
-    for seed in range(1, seeds + 1):
-        for name, run in rivals.items():
-            runs[name].append(run(seed))
-    rate = {name: float(np.median([r.ess / r.seconds for r in rs])) for name, rs in runs.items()}
-    show(
-        [title, "Seconds", "ESS", "Worst R-hat", "Means", "ESS/s", "Ours over it"],
-        [
-            [
-                name,
-                float(np.median([r.seconds for r in rs])),
-                float(np.median([r.ess for r in rs])),
-                f"{max(r.rhat for r in rs):.2f}",
-                ", ".join(f"{m:.3g}" for m in np.median([r.means for r in rs], axis=0)),
-                rate[name],
-                rate["pystanpf.sample"] / rate[name] if rate[name] else np.inf,
-            ]
-            for name, rs in runs.items()
-        ],
-    )
-
-
-def volatility(particles: Peer, seeds: int) -> None:
-    source, y = problems.returns()
-    data, names = {"T": len(y), "y": y}, ("mu", "phi", "sigma")
-
-    def pmmh(seed: int) -> Run:
-        reply = particles.ask(call="pmmh", seconds=40, seed=seed)
-        return _run(reply["seconds"], [np.array([d]) for d in reply["draws"]])
-
-    rivals = {
-        "pystanpf.sample": ours("stochastic_volatility", data, names),
-        "latent Stan": latent("sv", data, names),
-        "particles' PMMH": pmmh,
+def omxs30() -> Race:
+    y = problems.returns()[1]
+    ours = Sample(ready_made("stochastic_volatility"), {"T": len(y), "y": y})
+    return ours, {
+        'sampler="importance"': Sample(ours.model, ours.data, sampler="importance"),
+        "stochvol": stochvol(y),
+        "latent Stan": latent("sv", ours, {}),
     }
-    _compare(f"SV, {source}", rivals, seeds)
 
 
-def dynamics(seeds: int) -> None:
-    """Latent-state Stan starts from the true parameters, and when centred from states near y.
+def polio() -> Race:
+    y = reference.load("polio", "cases")
+    covariates = reference.polio_covariates(len(y))
+    ours = Sample(ready_made("poisson_ar1"), {"T": len(y), "y": y, "K": 6, "Z": covariates})
+    return ours, {"latent Stan": latent("poisson_ar1", ours, {})}
 
-    Its non-centred forms run to the deepest tree at every iteration, and a gradient of Lorenz-63
-    takes it milliseconds, so those get short chains.
-    """
-    counts, path = problems.ricker_series(), problems.lorenz_series()
-    height = np.full((len(path), 1), problems.LORENZ_START[2])
-    cases = [
-        (
-            "ricker",
-            {},
-            counts,
-            ("log_r", "sigma", "phi"),
-            problems.RICKER,
-            np.log((counts + 0.1) / 10),
-        ),
-        (
-            "lorenz63",
-            LORENZ_DATA,
-            path,
-            ("sigma_q", "s", "r", "b"),
-            problems.LORENZ,
-            np.c_[path, height],
-        ),
-    ]
+
+def ricker() -> Race:
+    """Latent-state Stan starts from the true parameters, and from states near y."""
+    y = problems.ricker_series()
+    ours = Sample(ready_made("ricker"), {"T": len(y), "y": y})
+    start = dict(zip(ours.names, problems.RICKER, strict=True)) | {"z": np.log((y + 0.1) / 10)}
+    return ours, {"latent Stan, centred": latent("ricker", ours, {"centred": 1}, inits=start)}
+
+
+def lorenz63() -> Race:
+    """A gradient takes latent-state Stan milliseconds, so it gets short chains from the truth."""
+    y = problems.lorenz_series()
+    ours = Sample(ready_made("lorenz63"), {"T": len(y), "y": y, **LORENZ_DATA})
+    start = dict(zip(ours.names, problems.LORENZ, strict=True)) | {"z": np.zeros((len(y), 3))}
     short = {"chains": 2, "iter_warmup": 150, "iter_sampling": 150, "max_treedepth": 8}
-    for name, extra, y, names, truth, states in cases:
-        data, start = {"T": len(y), "y": y, **extra}, dict(zip(names, truth, strict=True))
-        length = {"chains": 2, "iter_warmup": 200, "iter_sampling": 200} if extra else {}
-        rivals = {
-            "pystanpf.sample": ours(name, data, names),
-            "latent Stan, centred": latent(
-                name, data | {"centred": 1}, names, inits=start | {"z": states}, **length
-            ),
-            "latent Stan, non-centred": latent(
-                name, data | {"centred": 0}, names, inits=start | {"z": 0 * states}, **short
-            ),
-        }
-        _compare(name, rivals, seeds)
+    return ours, {"latent Stan": latent("lorenz63", ours, {"centred": 0}, inits=start, **short)}
 
 
-def quieten() -> None:
+RACES: dict[str, Callable[[], Race]] = {
+    "flu": lambda: _against_pmmh("flu", (2048, 8192)),
+    "consett": lambda: _against_pmmh("consett", (16, 32, 64)),
+    **{race.__name__: race for race in (vans, stocks, omxs30, polio, ricker, lorenz63)},
+}
+
+
+def race(name: str, seeds: int) -> None:
     logging.getLogger("cmdstanpy").disabled = True
-    warnings.simplefilter("once", pystanpf.PosteriorWarning)
+    ours, rivals = RACES[name]()
+    methods = {"sample": ours, **{k: method for k, method in rivals.items() if method}}
+    runs: dict[str, list[Run]] = {label: [] for label in methods}
+    for seed in range(1, seeds + 1):
+        for label, method in methods.items():
+            runs[label].append(method(seed))
+
+    def rate(label: str) -> float:
+        return float(np.median([run.ess / run.seconds for run in runs[label]]))
+
+    def row(label: str) -> list[object]:
+        seconds, ess, rhat, means, _ = map(np.array, zip(*runs[label], strict=True))
+        gaps = [(run.means - means.mean(axis=0)) / run.sds for run in runs["sample"]]
+        mark = "" if np.median(rhat) < CONVERGED else ", not converged"
+        ratio = rate("sample") / rate(label) if rate(label) else np.inf
+        figures = np.median(seconds), np.median(ess), f"{rhat.max():.2f}{mark}", rate(label), ratio
+        return [label, *figures, np.abs(gaps).max()]
+
+    header = [name, "CPU s", "ESS", "Worst R-hat", "ESS/s", "Ours over it", "Worst gap, in sds"]
+    show(header, map(row, methods))

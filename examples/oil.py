@@ -22,7 +22,6 @@ data = {"T": len(returns), "y": returns}
 
 model = pystanpf.load_model("stochastic_volatility_t", states=True)
 days = {name: ["day"] for name in ("x", "filtered_mean", "filtered_sd")}
-# Few particles reach the crisis's largest returns, so the correction needs many, and takes minutes.
 fit = pystanpf.sample(model, data, seed=1, coords={"day": returns.index}, dims=days)
 print(az.summary(fit, var_names=["mu", "phi", "sigma", "nu"]))
 

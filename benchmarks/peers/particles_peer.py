@@ -1,13 +1,12 @@
-"""The `particles` package: its filter, which has no gradient, and its adaptive PMMH."""
+"""The `particles` package: its filter, which has no gradient."""
 
-import time
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import particles
-from particles import distributions, mcmc
+from particles import distributions
 from particles import state_space_models as ssm
 
 from benchmarks import problems
@@ -54,35 +53,5 @@ def prepare(case: Case, seed: int) -> Callable[[], float]:
     return run
 
 
-def pmmh(seconds: float, seed: int) -> dict[str, Any]:
-    """One chain with 200 particles from a good start. The first fifth is dropped."""
-    np.random.seed(seed)
-    prior = distributions.StructDist(
-        {
-            "mu": distributions.Normal(0.0, 1.0),
-            "rho": distributions.TruncNormal(0.0, 1.0, -1.0, 1.0),
-            "sigma": distributions.Gamma(2.0, 10.0),
-        }
-    )
-    start = np.array([problems.SV], dtype=prior.dtype)
-    sampler = mcmc.PMMH(
-        ssm_cls=ssm.StochVol,
-        prior=prior,
-        data=problems.returns()[1],
-        Nx=200,
-        niter=200_000,
-        theta0=start,
-        adaptive=True,
-        rw_cov=np.diag([0.2, 0.02, 0.04]) ** 2,
-    )
-    sampler.step0()  # This also compiles the resampler.
-    began, count = time.perf_counter(), 1
-    while time.perf_counter() - began < seconds:
-        sampler.step(count)
-        count += 1
-    draws = [sampler.chain.theta[name][count // 5 : count].tolist() for name in prior.laws]
-    return {"seconds": time.perf_counter() - began, "draws": draws}
-
-
 if __name__ == "__main__":
-    serve(prepare, f"particles {version('particles')}", pmmh=pmmh)
+    serve(prepare, f"particles {version('particles')}")

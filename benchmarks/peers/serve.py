@@ -40,11 +40,8 @@ def answer(prepare: Prepare, request: dict[str, Any]) -> Any:
     return least_time(prepare(case, 0), request["seconds"])
 
 
-def serve(prepare: Prepare, version: str, **extras: Callable[..., Any]) -> None:
+def serve(prepare: Prepare, version: str) -> None:
     replies, sys.stdout = sys.stdout, sys.stderr
     print(json.dumps(version), file=replies, flush=True)
     for line in sys.stdin:
-        request = json.loads(line)
-        extra = request.pop("call", None)
-        reply = extras[extra](**request) if extra else answer(prepare, request)
-        print(json.dumps(reply), file=replies, flush=True)
+        print(json.dumps(answer(prepare, json.loads(line))), file=replies, flush=True)

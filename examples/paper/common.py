@@ -7,7 +7,6 @@ import resource
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -52,31 +51,16 @@ def cpu_seconds() -> float:
     return time.process_time() + children.ru_utime + children.ru_stime
 
 
-class Stopwatch(ThreadPoolExecutor):
-    """Runs chains one at a time, and adds up their CPU time, which leaves out `sample`'s tuning."""
-
-    def __init__(self) -> None:
-        super().__init__(1)
-        self.seconds = 0.0
-
-    def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        def timed() -> Any:
-            began = cpu_seconds()
-            result = task(*args, **kwargs)
-            self.seconds += cpu_seconds() - began
-            return result
-
-        return super().submit(timed)
-
-
 def sample_as_paper(model: pystanpf.Model, data: Results, **options: Any) -> tuple[Any, float]:
-    """Sample with a unit metric, a fixed step and no correction. Return the CPU seconds too."""
+    """Sample with a unit metric, a fixed step and no correction. Return the chains' seconds too."""
     plain = {"metric": "unit_e", "adapt_engaged": False, "correct": False, "warmup": 0, "seed": 1}
-    with Stopwatch() as watch, warnings.catch_warnings():
+    with warnings.catch_warnings():
         # Most of these runs are far too short to converge, and the tables are there to show it.
         warnings.simplefilter("ignore", pystanpf.PosteriorWarning)
-        fit = pystanpf.sample(model, data, executor=watch, show_progress=False, **plain | options)
-    return fit, watch.seconds
+        fit = pystanpf.sample(
+            model, data, parallel_chains=1, show_progress=False, **plain | options
+        )
+    return fit, fit.attrs["sampling_seconds"]
 
 
 def short_runs(

@@ -24,21 +24,26 @@ def volatility_prior(rng):
     return {"mu": rng.normal(), "phi": phi, "sigma": rng.gamma(2, 1 / 10)}
 
 
+def survivors_prior(rng):
+    return {"share": rng.beta(3, 3), "survival": rng.beta(6, 3)}
+
+
 def heavy_tailed_returns(at, rng):
     """Student-t returns with 3 degrees of freedom, for which the normal likelihood is wrong."""
     x = [rng.normal(at["mu"], at["sigma"] / np.sqrt(1 - at["phi"] ** 2))]
-    while len(x) < STUDIES["wrong_likelihood"][1]:
+    while len(x) < STUDIES["wrong_likelihood"][1]["T"]:
         x.append(rng.normal(at["mu"] + at["phi"] * (x[-1] - at["mu"]), at["sigma"]))
     return {"y": np.exp(np.array(x) / 2) * rng.standard_t(3, len(x))}
 
 
-# The model, the series' length, the prior, and the options of `calibrate`.
+# The model, its data, the prior, and the options of `calibrate`.
 STUDIES = {
-    "linear_gaussian": ("linear_gaussian", 20, linear_gaussian_prior, {}),
-    "stochastic_volatility": ("stochastic_volatility", 200, volatility_prior, {}),
+    "linear_gaussian": ("linear_gaussian", {"T": 20}, linear_gaussian_prior, {}),
+    "stochastic_volatility": ("stochastic_volatility", {"T": 200}, volatility_prior, {}),
+    "counts": ("survivors", {"T": 15, "N": 200}, survivors_prior, {"sampler": "importance"}),
     "wrong_likelihood": (
         "stochastic_volatility",
-        30,
+        {"T": 30},
         volatility_prior,
         {"simulator": heavy_tailed_returns, "replications": 50, "chains": 1, "draws": 300},
     ),
@@ -46,8 +51,8 @@ STUDIES = {
 
 
 def run(name, **options):
-    model, steps, prior, own = STUDIES[name]
-    return pystanpf.calibrate(support.build(model), {"T": steps}, prior, seed=SEED, **own | options)
+    model, data, prior, own = STUDIES[name]
+    return pystanpf.calibrate(support.build(model), data, prior, seed=SEED, **own | options)
 
 
 def main():

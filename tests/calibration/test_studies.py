@@ -7,8 +7,8 @@ from tests.calibration import studies
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", ["linear_gaussian", "stochastic_volatility"])
-def test_the_default_sample_is_calibrated(name):
+@pytest.mark.parametrize("name", ["linear_gaussian", "stochastic_volatility", "counts"])
+def test_sample_is_calibrated(name):
     result = studies.run(name, show_progress=False)
     assert result.passed(), result
     assert result.summary()["contraction"].max() > 0.5

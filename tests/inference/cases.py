@@ -1,5 +1,6 @@
 """Six models with data, and their exact posteriors by importance sampling on exact likelihoods."""
 
+import contextlib
 import functools
 import warnings
 from dataclasses import dataclass
@@ -9,7 +10,10 @@ import numpy as np
 from scipy import stats
 
 import pystanpf
+from pystanpf.density.problem import Problem
 from pystanpf.fit import arviz_compat
+from pystanpf.running.evaluator import Evaluator
+from pystanpf.running.workers import workers_on
 from tests import reference
 from tests.support import build
 
@@ -168,6 +172,12 @@ def sample(model, data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pystanpf.PosteriorWarning)
         return pystanpf.sample(model, data, **{"seed": 1, "show_progress": False, **options})
+
+
+@contextlib.contextmanager
+def evaluator(name):
+    with workers_on(None, 1, False) as workers:
+        yield Evaluator(Problem(*case(name), stan_seed=1), workers)
 
 
 @functools.cache

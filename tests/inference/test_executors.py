@@ -1,4 +1,4 @@
-"""One seed gives one result anywhere, and an interruption leaves an error and no process."""
+"""One seed gives one result anywhere. A stop gives the draws so far, and leaves no process."""
 
 import multiprocessing
 import shutil
@@ -17,8 +17,8 @@ from pystanpf.fit import arviz_compat
 from tests.inference import cases
 from tests.support import source
 
-SHORT = {"chains": 2, "draws": 150, "warmup": 100}
-ENDLESS = {"chains": 2, "draws": 10**7}
+SHORT = {"chains": 2, "draws": 150}
+ENDLESS = {"chains": 2, "draws": 10**7, "warmup": 100}
 
 
 def assert_same(a, b):
@@ -34,7 +34,10 @@ def running_chains(parent, model, count=1):
         found = []
         for child in parent.children(recursive=True):
             try:
-                if child.cmdline()[:1] == [model.exe_file] and "method=sample" in child.cmdline():
+                if (
+                    child.cmdline()[:1] == [str(model._exe_file)]
+                    and "method=sample" in child.cmdline()
+                ):
                     found.append(child)
             except psutil.Error:
                 continue
@@ -56,7 +59,7 @@ def level(tmp_path_factory):
 @pytest.fixture(scope="module")
 def serial(level):
     with ThreadPoolExecutor(1) as executor:
-        samplers = "nuts", "rhmc", "pmmh"
+        samplers = "nuts", "importance", "rhmc", "pmmh"
         return {s: cases.sample(*level, sampler=s, executor=executor, **SHORT) for s in samplers}
 
 
@@ -98,6 +101,12 @@ def test_dask_matches_serial_and_survives_a_killed_worker(level, serial):
             call = caller.submit(cases.sample, *level, executor=executor, **longer)
             running_chains(psutil.Process(), level[0])[0].parent().kill()
             retried = call.result(120)
+
+        with ThreadPoolExecutor(1) as caller:
+            call = caller.submit(cases.sample, *level, executor=executor, max_seconds=8, **ENDLESS)
+            chains = running_chains(psutil.Process(), level[0], 2)
+            assert "cut the run short" in call.result(120).attrs["warnings"]
+        assert_ended(chains)
     assert_same(retried, cases.sample(*level, **longer))
 
 
@@ -123,21 +132,46 @@ def test_a_killed_chain_is_an_error(level, tmp_path):
     assert_ended(chains)
 
 
+@pytest.mark.parametrize("sampler", ["nuts", "importance", "pmmh"])
+def test_a_deadline_returns_the_valid_draws_so_far(level, serial, sampler):
+    options = {"sampler": sampler, "chains": 2, "draws": 10**6, "start_from": serial["nuts"]}
+    fit = cases.sample(*level, max_seconds=6, **options)
+    assert "max_seconds=6 cut the run short" in fit.attrs["warnings"]
+    draws, truth = fit.posterior["level_sd"].values, cases.exact("level")["level_sd"]
+    assert draws.shape[1] < 10**6
+    assert abs(draws.mean() - truth.mean) < 4 * truth.sd / arviz_compat.ess(draws, "mean") ** 0.5
+    assert not [child for child in psutil.Process().children() if "sample" in str(child.cmdline())]
+
+
+def test_a_deadline_before_any_draw_says_where_the_time_went(level):
+    with pytest.raises(TimeoutError, match=r"time went on: Finding a start .*Running NUTS \d+ s"):
+        cases.sample(*level, warmup=10**7, max_seconds=5)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
-def test_an_interrupt_leaves_no_process(level):
+@pytest.mark.parametrize("presses", [1, 2])
+def test_one_interrupt_returns_the_draws_and_two_stop_at_once(level, presses, tmp_path):
     script = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
         "from tests.inference import cases;"
-        "cases.sample(*cases.case('level'), draws=10**7, parallel_chains=2)"
+        f"options = dict(chains=2, draws=10**7, output_dir={str(tmp_path)!r}, parallel_chains=2);"
+        "print(cases.sample(*cases.case('level'), **options).attrs['warnings'])"
     )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     root = Path(__file__).parents[2]
-    with subprocess.Popen([sys.executable, "-c", script], cwd=root, stderr=subprocess.PIPE) as user:
+    with subprocess.Popen([sys.executable, "-c", script], cwd=root, **pipes) as user:
         try:
             chains = running_chains(psutil.Process(user.pid), cases.case("level")[0], 2)
-            user.send_signal(signal.SIGINT)  # To Python alone, and not to its children.
-            assert b"KeyboardInterrupt" in user.communicate(timeout=30)[1]
+            while sum(file.stat().st_size for file in tmp_path.rglob("*.csv")) < 300_000:
+                assert user.poll() is None
+                time.sleep(0.02)
+            for _ in range(presses):
+                user.send_signal(signal.SIGINT)  # To Python alone, and not to its children.
+                time.sleep(0.2)
+            said = user.communicate(timeout=60)[0]
         finally:
             user.kill()
+    assert ("Ctrl-C cut the run short" if presses == 1 else "KeyboardInterrupt") in said
     assert_ended(chains)
 
 

@@ -5,19 +5,18 @@ import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import pystanpf
 from pystanpf import PosteriorWarning, Settings
-from pystanpf.density.problem import Problem
-from pystanpf.fit import arviz_compat, measure, review
+from pystanpf.fit import arviz_compat, checks, weights
+from pystanpf.tuning import measure
 from tests import reference
 from tests.inference import cases
 
-QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e), ("nile", 4)]
+QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e), ("nile", 4), ("ricker", 4)]
 FULL = [pytest.param(n, seed, marks=pytest.mark.slow) for n in cases.NAMES for seed in (1, 2, 3)]
 
 
@@ -36,10 +35,11 @@ def test_default_sample_finds_the_exact_posterior(name, seed):
     print(  # The figures of docs/sampling.md.
         f"\n{name}, seed {seed}: mean off by {means.max():.2f} sd, width by {widths.max():.0%}, "
         f"R-hat {table.r_hat.max():.3f}, ESS {table.ess.min():.0f}, "
-        f"{Settings(**json.loads(fit.attrs['settings']))},",
+        f"{fit.attrs['sampler']}, {Settings(**json.loads(fit.attrs['settings']))},",
         {k: fit.attrs[k] for k in ("pareto_k", "ess_kept", "attempts", "seconds", "warnings")},
     )
     assert fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] == 4000
+    assert fit.attrs["warnings"] == ""
     assert_accurate(fit, name)
 
 
@@ -71,8 +71,12 @@ def test_weights_are_the_exact_likelihood_over_the_sampled_one():
 
 
 def test_a_poor_filter_is_corrected():
-    fit = cases.sample(*cases.case("level"), settings=Settings(particles=32), draws=700)
+    options = {"settings": Settings(particles=16), "draws": 1500}
+    fit = cases.sample(*cases.case("level"), **options)
     cases.assert_within_monte_carlo_error(fit, "level")
+    control = cases.sample(*cases.case("level"), correct=False, **options)
+    with pytest.raises(AssertionError):
+        cases.assert_within_monte_carlo_error(control, "level")
 
 
 def test_the_papers_filter_keeps_its_step():
@@ -112,30 +116,28 @@ def test_moments_on_a_bimodal_filter_warns_about_the_filter(length):
     assert any("Settings" in str(w.message) and "filter" in str(w.message) for w in caught)
 
 
-@pytest.mark.parametrize(("particles", "blamed"), [(32, "correct"), (1024, "settings")])
-def test_a_failed_correction_blames_the_noisier_filter(particles, blamed):
-    problem = Problem(*cases.case("level"), stan_seed=1)
-    draws = np.tile(np.log([1, 1.5]), (24, 1))  # The filter's sd here is about 1, or 0.1.
-    failed = SimpleNamespace(
-        settings=Settings.exact(particles, 1),
-        log_weights=np.full(24, -3.0),
-        baseline=np.full(24, np.inf),  # So that no share of the posterior is in the tail.
-        pareto_k=0.5,
-        ess_kept=0.1,
-    )
-    chains, rng = [SimpleNamespace(positions=draws)], np.random.default_rng(1)
-    tail = review.examine_tail(problem, chains, failed, rng)
-    assert review.lacks_particles(failed, tail) == (blamed == "correct")
-    [warning] = review.of_correction(failed, tail, Settings(particles=32))
-    assert re.findall(r"(\w+)=Settings", warning) == [blamed]
+@pytest.mark.parametrize(("particles", "blamed"), [(32, True), (1024, False)])
+def test_failed_weights_are_blamed_on_their_own_filter_if_it_is_noisy(particles, blamed):
+    draws = np.tile(np.log([1, 1.5]), (1, 24, 1))  # The filter's sd here is about 1, or 0.1.
+    rng = np.random.default_rng(1)
+    with cases.evaluator("level") as evaluator:
+        scores = weights.score(evaluator, Settings.exact(particles), draws, rng)
+        failed = replace(
+            weights.weigh(scores, scores.values, 24, rng, independent=True),
+            log_weights=np.full((1, 24), -3.0),
+            baseline=scores.values + 3,
+        )
+        tail = checks.examine_tail(evaluator, draws, failed, rng)
+    [warning] = checks.of_weights(failed, tail, unreliable=True, otherwise="Another cause.")
+    assert ("correct=Settings" in warning) == blamed != ("Another cause." in warning)
 
 
 @pytest.mark.parametrize(("name", "theta"), [("kitagawa", [3.2, 0.6]), ("level", [1, 1.5])])
 def test_ekf_falls_short_only_where_the_state_has_two_modes(name, theta):
     """Over seeds, the statistic is 12 of its sds above the threshold, and 5 below it."""
-    problem, rng = Problem(*cases.case(name), stan_seed=1), np.random.default_rng(1)
-    guided = replace(Settings.exact(128, 1), proposal="ekf")
-    found = review.of_proposal(problem, guided, np.log([theta]), "correct", rng)
+    guided, rng = Settings.exact(128, proposal="ekf"), np.random.default_rng(1)
+    with cases.evaluator(name) as evaluator:
+        found = checks.of_proposal(evaluator, guided, np.log([theta]), "correct", rng)
     assert len(found) == (name == "kitagawa")
 
 
@@ -171,7 +173,7 @@ def test_an_uncorrected_poor_filter_warns():
     assert "raw_posterior" not in fit
 
 
-def test_slow_chains_are_run_again():
+def test_slow_chains_run_on():
     options = {"chains": 2, "draws": 200, "max_treedepth": 1, "metric": "unit_e", "correct": False}
     once = cases.sample(*cases.case("level"), max_attempts=1, **options)
     twice = cases.sample(*cases.case("level"), max_attempts=2, **options)

@@ -7,7 +7,7 @@ import pytest
 
 import pystanpf
 from pystanpf import Settings
-from pystanpf.fit import arviz_compat, correction
+from pystanpf.fit import arviz_compat, weights
 from tests.inference import cases
 
 pytestmark = pytest.mark.e2e
@@ -77,8 +77,8 @@ def test_the_record(fits):
     assert json.loads(attrs["versions"])["stan"].startswith("2.")
     stats = fits["nuts"].raw_sample_stats
     assert attrs["sampling_gradients"] == (stats["n_steps"] + 1).sum()
-    weights = np.exp(stats["log_weight"].values)
-    assert attrs["ess_kept"] == pytest.approx(weights.sum() ** 2 / (weights**2).sum() / 200)
+    w = np.exp(stats["log_weight"].values)
+    assert attrs["ess_kept"] == pytest.approx(w.sum() ** 2 / (w**2).sum() / 200)
 
 
 def test_a_run_without_a_seed_records_one_that_repeats_it():
@@ -105,14 +105,31 @@ def test_compare(fits):
 @pytest.mark.parametrize("k", [0.3, 1.0])
 def test_pareto_k_of_pareto_weights(k):
     log_weights = k * np.random.default_rng(1).exponential(size=40_000)
-    smoothed, estimate = correction.smooth(log_weights)
+    smoothed, estimate = weights.smooth(log_weights)
     assert estimate == pytest.approx(k, abs=4 * (1 + k) / np.sqrt(600))  # 600 are in the tail.
     assert np.corrcoef(smoothed, log_weights)[0, 1] > 0.99
 
 
 def test_equal_and_zero_weights():
-    assert correction.smooth(np.zeros(100))[1] == 0
-    assert list(correction.systematic(np.zeros(5), 0.99)) == [0, 1, 2, 3, 4]
+    assert weights.smooth(np.zeros(100))[1] == 0
+    assert list(weights.systematic(np.zeros(5), 0.99, 5)) == [0, 1, 2, 3, 4]
     log_weights = np.array([-np.inf, 0, -np.inf, np.log(4), -np.inf])
     for u in 0, 0.5, 0.999:
-        assert list(correction.systematic(log_weights, u)) == [1, 3, 3, 3, 3]
+        assert list(weights.systematic(log_weights, u, 5)) == [1, 3, 3, 3, 3]
+
+
+def test_few_draws_and_tied_tails_give_no_false_alarm():
+    rng = np.random.default_rng(1)
+    for count in range(20, 40):
+        assert not np.isinf(weights.smooth(0.1 * rng.standard_normal(count))[1])
+    tied = np.repeat(0.1 * rng.standard_normal(10), 40)
+    assert weights.smooth(tied)[1] < 0.5
+
+
+@pytest.mark.parametrize(("count", "threshold"), [(100, 0.5), (1000, 2 / 3), (10_000, 0.7)])
+def test_the_threshold_of_k_depends_on_the_number_of_draws(count, threshold):
+    rng = np.random.default_rng(1)
+    values = rng.standard_normal((1, count))
+    scores = weights.Scores(Settings(), np.zeros_like(values, int), values, "")
+    found = weights.weigh(scores, 0 * values, count, rng, independent=True)
+    assert found.safe_k == pytest.approx(threshold)
