@@ -88,8 +88,8 @@ def calibrate(
             workers = stack.enter_context(workers_on(executor, threads, show_progress))
             if store:
                 store.begin(study)
-            detail = f"{len(records)} stored" if records else ""
-            with workers.progress.stage("Calibrating", "calibration", len(tasks), detail):
+            workers.progress.note(f"Calibrating: {len(records)} stored, and {len(tasks)} to fit.")
+            with workers.progress.stage("Calibrating", "calibration", len(tasks)):
                 done = workers.each(replicate, tasks, on_result=store.save if store else None)
         records |= {record.replication: record for record in done}
 

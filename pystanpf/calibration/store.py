@@ -51,7 +51,8 @@ class Store:
         """Return the finished ones among the first `replications`, if their inputs are these."""
         if self._manifest is None:
             return {}
-        stored = self._manifest["inputs"]
+        # The kernels agree to rounding, and a later version may compile what an earlier could not.
+        stored = self._manifest["inputs"] | {"kernel": study.problem.model.kernel}
         if changed := [name for name, now in _inputs(study).items() if stored.get(name) != now]:
             raise self.refusal(", ".join(changed))
         files = {i: file for i in range(replications) if (file := self._path(i)).exists()}

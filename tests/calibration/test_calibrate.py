@@ -71,7 +71,7 @@ def test_an_interrupted_run_resumes_without_repeating_a_fit(stored, tmp_path, ca
     with Counting() as executor:
         resumed = calibrate(directory=tmp_path, executor=executor, seed=None, show_progress=True)
         assert executor.count == 1
-        assert "calibrating (2 stored): 100%" in capsys.readouterr().err
+        assert "Calibrating: 2 stored, and 1 to fit" in capsys.readouterr().err
         assert resumed.ranks.equals(stored[0].ranks)
         fewer = calibrate(directory=tmp_path, executor=executor, replications=2)
         assert executor.count == 1

@@ -15,8 +15,19 @@ EVERY_FILTER = [
     ),
     Settings.paper(1024),
 ]
-# `moments` treats each filtering distribution as Gaussian. On these returns that costs about 0.02.
-GAUSSIAN_BIAS = 0.03
+FINITE_CLOUD = 0.01  # `moments` nears its limit as 1 / N.
+
+
+def matched_volatility(y, mu, phi, sigma):
+    """The limit of `moments`, which treats each filtering distribution as Gaussian."""
+    z, w = np.polynomial.hermite_e.hermegauss(60)
+    mean, variance, loglik = mu, sigma**2 / (1 - phi**2), 0.0
+    for value in y:
+        x = mean + np.sqrt(variance) * z
+        p = w / w.sum() * np.exp(reference.normal_logpdf(value, 0, np.exp(x / 2)))
+        loglik, p = loglik + np.log(p.sum()), p / p.sum()
+        mean, variance = mu + phi * (p @ x - mu), phi**2 * p @ (x - p @ x) ** 2 + sigma**2
+    return loglik
 
 
 @pytest.fixture(scope="module")
@@ -26,15 +37,11 @@ def nile():
 
 @pytest.fixture(scope="module", params=["omxs30", "simulated"])
 def returns(request):
-    """A series, with its exact log-likelihood and gradient."""
+    """A series, with its exact log-likelihood."""
     if request.param == "omxs30":
-        return reference.load("omxs30", "log_return_pct"), -692.4445, [0.158, 21.804, -5.881]
+        return reference.load("omxs30", "log_return_pct"), -692.4445
     y = reference.simulate_stochastic_volatility(300, *SV, seed=1)
-
-    def loglik(*at):
-        return reference.stochastic_volatility(y, *at).loglik
-
-    return y, loglik(*SV), reference.gradient(loglik, *SV)
+    return y, reference.stochastic_volatility(y, *SV).loglik
 
 
 @pytest.mark.parametrize("settings", EVERY_FILTER, ids=repr)
@@ -45,10 +52,10 @@ def test_nile(nile, settings):
 
 @pytest.mark.parametrize("settings", EVERY_FILTER, ids=repr)
 def test_volatility(returns, settings):
-    kernel, (y, exact, _) = harness.kernel("stochastic_volatility"), returns
+    kernel, (y, exact) = harness.kernel("stochastic_volatility"), returns
     values = over_seeds(lambda s: kernel.value(y, s, *SV), settings, 60)
     if settings.resampling == "moments":
-        assert_mean(values, exact, GAUSSIAN_BIAS)
+        assert_mean(values, matched_volatility(y, *SV), FINITE_CLOUD)
     else:
         assert_unbiased(values, exact)
 
@@ -64,13 +71,14 @@ def test_the_default_gradient_on_nile(nile):
 
 
 def test_the_default_gradient_on_volatility(returns):
-    y, _, exact = returns
+    y = returns[0]
+    limit = reference.gradient(lambda *at: matched_volatility(y, *at), *SV)
     kernel, posterior_sd = (
         harness.kernel("stochastic_volatility"),
         np.array([0.318, 0.0257, 0.0591]),
     )
     slopes = over_seeds(lambda s: kernel.gradient(y, s, *SV)[1], Settings(particles=1024), 60)
-    assert_mean(slopes * posterior_sd, exact * posterior_sd, GAUSSIAN_BIAS)
+    assert_mean(slopes * posterior_sd, limit * posterior_sd, FINITE_CLOUD)
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "optimal"])

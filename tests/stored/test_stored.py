@@ -27,6 +27,8 @@ def test_a_fit_of_format_1():
 def test_a_calibration_of_format_1(tmp_path):
     """A run holds a digest of its program, so this fails if the ready-made model is edited."""
     directory = shutil.copytree(HERE / "calibration-1", tmp_path / "run")
+    manifest = directory / "run.json"  # As for a model that has since moved to the faster kernel.
+    manifest.write_text(manifest.read_text().replace('"compiled"', '"autodiff"'))
     options = {"chains": 1, "draws": 50, "settings": Settings(particles=32), "directory": directory}
     model = support.build("stochastic_volatility")
     result = pystanpf.calibrate(
