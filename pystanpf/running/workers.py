@@ -149,7 +149,9 @@ class Workers:
                 if not budget.spent:
                     batch.submit(function, shared, part)
             before = stage.done
-            while wait(batch.futures, POLL, FIRST_EXCEPTION).not_done:
+            # `wait` would never return for a cancelled future that its executor has forgotten.
+            while pending := [future for future in batch.futures if not future.done()]:
+                wait(pending, POLL, FIRST_EXCEPTION)
                 if budget.spent:
                     batch.stop(ordered)
                 stage.done = before + sum(b.done for b in batch.blocks(budget.spent))
@@ -234,6 +236,7 @@ class _Batch:
         if client := getattr(self._executor, "_client", None):
             with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be gone.
                 sys.modules["distributed"].Event(self._token, client).set()
+            ordered = False  # Dask logs an error for a cancelled task that was about to finish.
         for future in [f for f in self.futures if not f.done()][1:] if ordered else ():
             future.cancel()
 

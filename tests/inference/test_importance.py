@@ -122,7 +122,8 @@ def test_two_modes_get_their_shares(inits):
     assert_mean(1.0 * (fit.posterior["a"].values < 0), share)
 
 
-@pytest.mark.parametrize("sampler", ["importance", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["importance", "auto"])
 def test_a_funnel_is_right_or_warns(sampler):
     fit = cases.sample(*shape(2, 6, level=1)[:2], sampler=sampler)
     if not fit.attrs["warnings"]:
