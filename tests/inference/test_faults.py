@@ -137,7 +137,7 @@ def test_rejected_particles_are_reported_with_stans_message():
 @pytest.mark.parametrize("options", [{}, {"sampler": "pmmh"}, {"correct": False, "warmup": 20}])
 def test_failed_generated_quantities_are_reported(options):
     fit = cases.sample(*slips(floor_of_p=0.3), chains=2, draws=100, **options)
-    pattern = r"quantities of (\d+)% of the draws.*exponential_rng.*line 37"
+    pattern = r"quantities of (\d+)% of the draws.*exponential_rng.*line 39"
     share = float((fit.posterior["p"] < 0.3).mean())
     assert int(re.search(pattern, fit.attrs["warnings"])[1]) == pytest.approx(100 * share, abs=1)
 
