@@ -12,6 +12,7 @@
 
 #include "../simd/special.hpp"
 #include "quantiles.hpp"
+#include "quick_counts.hpp"
 
 namespace pystanpf {
 namespace counts {
@@ -65,39 +66,18 @@ inline Pack walk(Pack u, Pack mean, Pack r, Mask& open) {
   return count;
 }
 
-struct Expansion {
-  Pack value;   // The quantile is its ceiling.
-  Pack margin;  // A bound on its error.
-};
-
-// Third order, on cumulants with Sheppard's correction for a whole-numbered variable.
-inline Expansion expand(Pack u, Pack mean, Pack r) {
-  const Pack k2 = mean * (1.0 + r), k3 = k2 * (1.0 + 2.0 * r), v = r * (1.0 + r);
-  const Pack sd = sqrt(k2 - 1. / 12), h = 1.0 / sd, h2 = h * h;
-  const Pack g1 = k3 * h2 * h, g2 = (k2 * (1.0 + 6.0 * v) + 1. / 120) * h2 * h2;
-  const Pack g3 = g1 * (1.0 + 12.0 * v) * h2;
-  const Pack z = normal_quantile(u), s = z * z;
-  const Pack w = z + g1 * (s - 1.0) * (1. / 6) + g2 * z * (s - 3.0) * (1. / 24) -
-                 g1 * g1 * z * (2.0 * s - 5.0) * (1. / 36) +
-                 g3 * polynomial(s, 3. / 120, -6. / 120, 1. / 120) -
-                 g1 * g2 * polynomial(s, 2. / 24, -5. / 24, 1. / 24) +
-                 g1 * g1 * g1 * polynomial(s, 17. / 324, -53. / 324, 12. / 324);
-  const Pack small = larger(h2, fabs(g2));  // The square of the expansion's small parameter.
-  const Pack margin = sd * small * small * (0.02 + fabs(z) * polynomial(s, 0.02, 0.02, 0.004));
-  return {mean + sd * w - 0.5, select(small * s < 1.0, margin + 1e-14 * mean, sd)};
-}
-
-inline Pack quantile(Pack u, Pack mean, Pack r) {
+__attribute__((noinline)) inline Pack careful_quantile(Pack u, Pack mean, Pack r) {
   const Mask valid = mean > 0.0 && mean < kLargest && r >= -0.5 && r < kInfinity;
   const Mask large = valid && mean > kAlwaysWalk;
   Mask walked = valid && !large, unsure = false;
   Pack count = 0.0, stride = kAlwaysWalk;
   if (any(large)) {
-    const Expansion e = expand(u, mean, r);
-    count = select(large, larger(ceil(e.value), 0.0), count);
-    stride = select(large, larger(ceil(0.1 * e.margin), 1.0), stride);
-    walked = walked || (large && e.margin > 0.1 && mean <= kMayWalk);
-    unsure = large && !walked && !(count - e.value > e.margin && e.value - count + 1.0 > e.margin);
+    const Expansion<Pack> e = expand<double>(normal_quantile(u), mean, r);
+    const Pack value = mean + e.offset, margin = e.margin + 1e-14 * mean;
+    count = select(large, larger(ceil(value), 0.0), count);
+    stride = select(large, larger(ceil(0.1 * margin), 1.0), stride);
+    walked = walked || (large && margin > 0.1 && mean <= kMayWalk);
+    unsure = large && !walked && !(count - value > margin && value - count + 1.0 > margin);
   }
   if (any(walked)) {
     Mask open = walked;
@@ -113,6 +93,12 @@ inline Pack quantile(Pack u, Pack mean, Pack r) {
   return count;
 }
 
+PYSTANPF_INLINE Pack quantile(Pack u, Pack mean, Pack r) {
+  Pack count = 0.0;
+  if (!any(u + mean > 1.0)) return count;  // The chance of more than zero is at most the mean.
+  return quick_quantile(u, mean, r, count) ? count : careful_quantile(u, mean, r);
+}
+
 }  // namespace counts
 
 Pack poisson_quantile(Pack u, Pack rate) { return counts::quantile(u, rate, 0.0); }
@@ -126,7 +112,27 @@ Pack binomial_quantile(Pack u, Pack trials, Pack chance) {
 }
 
 Pack neg_binomial_quantile(Pack u, Pack mean, Pack precision) {
-  return counts::quantile(u, mean, mean / precision);
+  const Pack r = mean / precision;
+  return any(r > 1.0) ? counts::careful_quantile(u, mean, r) : counts::quantile(u, mean, r);
+}
+
+// Adds up probabilities, from so far below the mean that the rest is lost in rounding.
+Pack hypergeometric_quantile(Pack u, Pack draws, Pack a, Pack b) {
+  const Pack all = larger(a + b, 1.0), mean = draws * a / all;
+  const Pack reach = 10.0 * sqrt(mean * (b / all) * (1.0 - draws / all)) + 20.0;
+  const Pack last = smaller(mean + reach, smaller(draws, a));
+  Pack k = larger(floor(mean - reach), larger(draws - b, 0.0));
+  const auto log_choose = [](Pack n, Pack m) {
+    return log_gamma(n + 1.0) - log_gamma(m + 1.0) - log_gamma(n - m + 1.0);
+  };
+  Pack mass = exp(log_choose(a, k) + log_choose(b, draws - k) - log_choose(a + b, draws));
+  Pack rest = u - mass;
+  for (Mask open = rest > 0.0 && k < last; any(open); open = open && rest > 0.0 && k < last) {
+    mass *= (a - k) * (draws - k) / ((k + 1.0) * (b - draws + k + 1.0));
+    rest -= mass;
+    k = select(open, k + 1.0, k);
+  }
+  return k;
 }
 
 }  // namespace pystanpf

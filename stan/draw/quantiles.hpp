@@ -12,6 +12,7 @@ namespace pystanpf {
 Pack poisson_quantile(Pack u, Pack rate);
 Pack binomial_quantile(Pack u, Pack trials, Pack chance);
 Pack neg_binomial_quantile(Pack u, Pack mean, Pack precision);
+Pack hypergeometric_quantile(Pack u, Pack draws, Pack successes, Pack failures);
 
 // The logarithm of a Gamma(shape, 1) draw, which itself underflows when the shape is small.
 Pack log_gamma_quantile(Pack u, Pack shape);

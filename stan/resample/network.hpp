@@ -25,7 +25,8 @@ PYSTANPF_INLINE Keys partners(Keys v, std::integer_sequence<int, Lane...>) {
 template <int Flip, int... Lane>
 PYSTANPF_INLINE Keys exchange(Keys v, std::integer_sequence<int, Lane...> lanes) {
   const Keys other = partners<Flip>(v, lanes);
-  return Keys{(Lane < (Lane ^ Flip))...} != 0 ? lesser(v, other) : greater(v, other);
+  const Keys low = lesser(v, other), high = greater(v, other);
+  return Keys{(Lane < (Lane ^ Flip) ? low : high)[Lane]...};
 }
 
 // Sorts runs of Run lanes that each rise and fall once.
@@ -41,25 +42,62 @@ PYSTANPF_INLINE Keys sort_runs(Keys v) {
   return v;
 }
 
-// `count` is a power of two.
-inline void sort(Keys* keys, Index count) {
-  const auto reversed = [](Keys v) { return partners<kLanes - 1>(v, kEachLane); };
-  for (Index i = 0; i < count; ++i) keys[i] = sort_runs<kLanes>(keys[i]);
-  for (Index half = 1; half < count; half *= 2) {
-    for (Index pair = 0; pair < count / 2; ++pair) {
-      const Index i = pair + (pair & -half), j = i ^ (2 * half - 1);
-      const Keys a = keys[i], b = reversed(keys[j]);
-      keys[i] = lesser(a, b), keys[j] = reversed(greater(a, b));
+// Sorts Count vectors that rise and fall once. Counts are known, so that the last rounds of each
+// stay in registers.
+template <int Count>
+PYSTANPF_INLINE void merge(Keys* keys) {
+  if constexpr (Count == 1) {
+    keys[0] = finish<kLanes>(keys[0]);
+  } else {
+#pragma GCC unroll 16
+    for (int i = 0; i < Count / 2; ++i) {
+      const Keys a = keys[i], b = keys[i + Count / 2];
+      keys[i] = lesser(a, b), keys[i + Count / 2] = greater(a, b);
     }
-    for (Index gap = half / 2; gap > 0; gap /= 2) {
-      for (Index pair = 0; pair < count / 2; ++pair) {
-        const Index i = pair + (pair & -gap);
-        const Keys a = keys[i], b = keys[i + gap];
-        keys[i] = lesser(a, b), keys[i + gap] = greater(a, b);
-      }
-    }
-    for (Index i = 0; i < count; ++i) keys[i] = finish<kLanes>(keys[i]);
+    merge<Count / 2>(keys), merge<Count / 2>(keys + Count / 2);
   }
+}
+
+constexpr int kInRegisters = 8;
+
+template <int Count>
+void sort(Keys* keys);
+
+template <int Count>
+PYSTANPF_INLINE void sort_halves_and_merge(Keys* keys) {
+  if constexpr (Count == 1) {
+    keys[0] = sort_runs<kLanes>(keys[0]);
+  } else {
+    Keys* const rest = keys + Count / 2;
+    if constexpr (Count <= kInRegisters) {
+      sort_halves_and_merge<Count / 2>(keys), sort_halves_and_merge<Count / 2>(rest);
+    } else {
+      sort<Count / 2>(keys), sort<Count / 2>(rest);
+    }
+    // The greater halves stay reversed within each vector, which the merge does not mind.
+#pragma GCC unroll 16
+    for (int i = 0; i < Count / 2; ++i) {
+      const Keys a = keys[i], b = partners<kLanes - 1>(keys[Count - 1 - i], kEachLane);
+      keys[i] = lesser(a, b), keys[Count - 1 - i] = greater(a, b);
+    }
+    merge<Count / 2>(keys), merge<Count / 2>(rest);
+  }
+}
+
+template <int Count>
+__attribute__((noinline)) void sort(Keys* keys) {
+  sort_halves_and_merge<Count>(keys);
+}
+
+constexpr int kMostVectors = kLanes * kLanes < 64 ? kLanes * kLanes : 64;
+
+// `count` is a power of two, up to kMostVectors.
+template <int Count = kMostVectors>
+void sort(Keys* keys, Index count) {
+  if constexpr (Count > 1) {
+    if (count < Count) return sort<Count / 2>(keys, count);
+  }
+  sort<Count>(keys);
 }
 
 }  // namespace pystanpf::network

@@ -18,7 +18,7 @@ class Ordered : public Selection {
       : Selection(shape),
         sorter_(shape),
         comb_(shape.count),
-        order_(shape.count),
+        order_(shape.lanes),
         sorted_weight_(shape.lanes),
         key_(shape.size > 1 ? shape.lanes : 0),
         mean_(shape.size),
@@ -29,10 +29,13 @@ class Ordered : public Selection {
   void choose(const Weighted& in, std::int32_t* ancestor) override {
     const Index live =
         sorter_.sort(shape_.size == 1 ? in.state : project(in), in.weight, &order_[0]);
-    for (Index k = 0; k < live; ++k) sorted_weight_[k] = in.weight[order_[k]];
+    for (Index k = 0; k < live; k += kLanes)
+      store(&sorted_weight_[k], gather(in.weight, &order_[k]));
     std::fill(&sorted_weight_[0] + live, &sorted_weight_[0] + shape_.count, 0.0);
     comb_.pick(sorted_weight_.data(), in.scale, in.random.uniform(Random::kResampling), ancestor);
-    for (Index i = 0; i < shape_.count; ++i) ancestor[i] = order_[ancestor[i]];
+    const std::int32_t* const order = order_.data();
+    const auto unsorted = [&](Index i) { return std::pair(i, order[ancestor[i]]); };
+    each_in_batches(shape_.count, unsorted, ancestor);
   }
 
   // A fixed number of power iterations from a fixed start, so the axis varies continuously.

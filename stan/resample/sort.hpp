@@ -43,17 +43,18 @@ class Sorter {
   }
 
  private:
-  bool few() const { return shape_.lanes <= kLanes * kLanes * kLanes; }
+  bool few() const { return shape_.lanes <= kLanes * network::kMostVectors; }
 
   // The weightless get the last quantum, alone. Returns how many have weight.
   Index quantise(const double* key, const double* weight) {
     const Index lanes = shape_.lanes;
-    Pack low = kInfinity, high = -kInfinity, weightless = 0.0;
+    Pack low = kInfinity, high = -kInfinity;
+    Index count = 0;
     for (Index i = 0; i < lanes; i += kLanes) {
       const Mask live = load(weight + i) > 0.0;
-      low = select(live, smaller(load(key + i), low), low);
-      high = select(live, larger(load(key + i), high), high);
-      weightless = select(live, weightless, weightless + 1.0);
+      const Pack x = select(live, load(key + i), Pack(kNaN));  // Which these two pass over.
+      low = smaller(x, low), high = larger(x, high);
+      count += __builtin_popcountll(bits(live));
     }
     const double least = -max_lane(-low), top = (Index{1} << quantum_bits_) - 2;
     const double stretch = top / (max_lane(high) - least);
@@ -62,7 +63,7 @@ class Sorter {
       const Pack quantum = smaller(larger((load(key + i) - least) * stretch, 0.0), top);
       store(quanta + i, select(load(weight + i) > 0.0, quantum, Pack(top + 1)));
     }
-    return lanes - Index(sum_lanes(weightless));
+    return count;
   }
 
   const std::int32_t* network_sort() {

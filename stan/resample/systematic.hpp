@@ -33,13 +33,13 @@ class Comb {
     std::int32_t* const marks = marks_.data();
     std::fill_n(marks, count, 0);
     std::uint64_t reached = one - 1 - std::uint64_t(u * one);
-#pragma GCC unroll 4
-    for (Index j = 0; j < last; ++j) {
+    const auto mark = [&](Index j) {
       std::uint64_t share;
       std::memcpy(&share, shares + j, sizeof share);
       reached += share ^ kBias;
-      marks[reached >> bits] = j + 1;
-    }
+      return std::pair(reached >> bits, std::int32_t(j + 1));
+    };
+    each_in_batches(last, mark, marks);
     std::int32_t current = 0;
 #pragma GCC unroll 4
     for (Index i = 0; i < count; ++i) ancestor[i] = current = std::max(current, marks[i]);

@@ -82,6 +82,21 @@ inline void add_scaled(double factor, const double* from, Index size, double* to
   for (Index i = 0; i < size; i += kLanes) store(to + i, load(to + i) + factor * load(from + i));
 }
 
+// For k = 0, 1, ..., sets to[place] = value, where item(k) gives the two. Several are read before
+// any is written, so that no load waits to learn where an earlier store goes.
+template <class Item, class T>
+PYSTANPF_INLINE void each_in_batches(Index count, Item item, T* to) {
+  Index k = 0;
+  for (; k + 4 <= count; k += 4) {
+    const auto a = item(k), b = item(k + 1), c = item(k + 2), d = item(k + 3);
+    to[a.first] = a.second, to[b.first] = b.second, to[c.first] = c.second, to[d.first] = d.second;
+  }
+  for (; k < count; ++k) {
+    const auto a = item(k);
+    to[a.first] = a.second;
+  }
+}
+
 }  // namespace pystanpf
 
 #endif

@@ -1,7 +1,7 @@
 // Pack: several particles' doubles side by side, with the operators of a double.
 //
 // A Pack spans two hardware vectors, so that a chain of dependent operations (an ODE solver's
-// sub-steps) keeps two of them in flight. This is the only file that names an instruction set.
+// sub-steps) keeps two of them in flight. Only this file and single.hpp name an instruction set.
 #ifndef PYSTANPF_SIMD_PACK_HPP
 #define PYSTANPF_SIMD_PACK_HPP
 
@@ -55,6 +55,7 @@ PYSTANPF_INLINE Flags differ(Real a, Real b) { return _mm512_cmp_pd_mask(a, b, _
 PYSTANPF_INLINE Flags both(Flags a, Flags b) { return _kand_mask8(a, b); }
 PYSTANPF_INLINE Flags either(Flags a, Flags b) { return _kor_mask8(a, b); }
 PYSTANPF_INLINE Flags negate(Flags a) { return _knot_mask8(a); }
+PYSTANPF_INLINE unsigned bits(Flags a) { return a; }
 PYSTANPF_INLINE bool any(Flags a) { return a != 0; }
 PYSTANPF_INLINE Real select(Flags c, Real a, Real b) { return _mm512_mask_blend_pd(c, b, a); }
 PYSTANPF_INLINE Real larger(Real a, Real b) { return _mm512_maskz_max_pd(kAll, a, b); }
@@ -88,7 +89,8 @@ PYSTANPF_INLINE Flags flags(bool b) { return Real(Bits{} - b); }
 PYSTANPF_INLINE Flags both(Flags a, Flags b) { return PYSTANPF_X86(_and_pd)(a, b); }
 PYSTANPF_INLINE Flags either(Flags a, Flags b) { return PYSTANPF_X86(_or_pd)(a, b); }
 PYSTANPF_INLINE Flags negate(Flags a) { return PYSTANPF_X86(_xor_pd)(a, flags(true)); }
-PYSTANPF_INLINE bool any(Flags a) { return PYSTANPF_X86(_movemask_pd)(a) != 0; }
+PYSTANPF_INLINE unsigned bits(Flags a) { return PYSTANPF_X86(_movemask_pd)(a); }
+PYSTANPF_INLINE bool any(Flags a) { return bits(a) != 0; }
 PYSTANPF_INLINE Real select(Flags c, Real a, Real b) {
   return either(both(c, a), PYSTANPF_X86(_andnot_pd)(c, b));
 }
@@ -106,6 +108,7 @@ PYSTANPF_INLINE Flags flags(bool b) { return Flags{} - b; }
 PYSTANPF_INLINE Flags both(Flags a, Flags b) { return a & b; }
 PYSTANPF_INLINE Flags either(Flags a, Flags b) { return a | b; }
 PYSTANPF_INLINE Flags negate(Flags a) { return ~a; }
+PYSTANPF_INLINE unsigned bits(Flags a) { return (a[0] & 1) | (a[1] & 2); }
 PYSTANPF_INLINE bool any(Flags a) { return (a[0] | a[1]) != 0; }
 PYSTANPF_INLINE Real select(Flags c, Real a, Real b) { return c ? a : b; }
 PYSTANPF_INLINE Real larger(Real a, Real b) { return a > b ? a : b; }
@@ -253,7 +256,11 @@ PYSTANPF_INLINE Mask select(Mask c, Mask a, Mask b) { return (c && a) || (!c && 
 PYSTANPF_INLINE double select(bool c, double a, double b) { return c ? a : b; }
 PYSTANPF_INLINE bool any(Mask a) { return native::any(native::either(a.low, a.high)); }
 PYSTANPF_INLINE bool any(bool a) { return a; }
-inline bool holds(Mask a, int lane) { return select(a, Pack(1), Pack(0))[lane] != 0; }
+// One bit for each lane, from the lowest.
+PYSTANPF_INLINE std::uint64_t bits(Mask a) {
+  return native::bits(a.low) | native::bits(a.high) << native::kWidth;
+}
+inline bool holds(Mask a, int lane) { return bits(a) >> lane & 1; }
 
 // Combines the lanes pairwise, in a fixed order.
 template <class F>

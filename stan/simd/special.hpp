@@ -57,17 +57,23 @@ T digamma(T x) {
   return select(reflect, value - kPi * cos(angle) / sin(angle), value);
 }
 
-// The standard normal distribution function, to 2e-13 of the smaller tail, kept strictly between
-// 0 and 1 as a draw's uniform must be. The ratio is a least-squares fit to Mills' on [0, 8.5].
-PYSTANPF_INLINE Pack open_normal_cdf(Pack z) {
-  const Pack a = smaller(fabs(z), 8.2);
+// The standard normal's upper tail at a, over exp(-a^2 / 2): a least-squares fit, good to 2e-13
+// from 0 to kFittedTail.
+constexpr double kFittedTail = 8.2;
+PYSTANPF_INLINE Pack normal_tail_ratio(Pack a) {
   const Pack above =
       polynomial(a, 0.5, 0.5495912290448965, 0.29892451100798695, 0.09767445096846891,
                  0.01997987271122894, 0.0024243612091099263, 0.00013796751897943117);
   const Pack below = polynomial(a, 1., 1.897067018907313, 1.611489506821551, 0.7985595137484267,
                                 0.2509201101718481, 0.050427423012645516, 0.006076990258647459,
                                 0.0003458329973357543);
-  const Pack tail = quick_exp(-0.5 * a * a) * (above / below);
+  return above / below;
+}
+
+// The standard normal distribution function, kept strictly between 0 and 1 as a uniform must be.
+PYSTANPF_INLINE Pack open_normal_cdf(Pack z) {
+  const Pack a = smaller(fabs(z), kFittedTail);
+  const Pack tail = quick_exp(-0.5 * a * a) * normal_tail_ratio(a);
   return select(z < 0.0, tail, 1.0 - tail);
 }
 
@@ -87,12 +93,10 @@ PYSTANPF_INLINE T central_normal_quantile(T q) {
   return above / below;
 }
 
+// And this is for the rest.
 template <class T>
-T normal_quantile(T p) {
-  const T q = p - 0.5, centre = central_normal_quantile(q);
-  const auto tail = fabs(q) > kCentre;
-  if (!any(tail)) return centre;
-
+PYSTANPF_INLINE T outer_normal_quantile(T p) {
+  const T q = p - 0.5;
   const T r = sqrt(-log(select(q < 0.0, p, 1.0 - p))), m = r - 1.6, f = r - 5.0;
   T tail_above = polynomial(m, 1.42343711074968357734, 4.6303378461565452959, 5.7694972214606914055,
                             3.64784832476320460504, 1.27045825245236838258, 0.24178072517745061177,
@@ -113,7 +117,14 @@ T normal_quantile(T p) {
     tail_above = select(f > 0.0, far_above, tail_above);
     tail_below = select(f > 0.0, far_below, tail_below);
   }
-  return select(tail, select(q < 0.0, -tail_above, tail_above) / tail_below, centre);
+  return select(q < 0.0, -tail_above, tail_above) / tail_below;
+}
+
+template <class T>
+T normal_quantile(T p) {
+  const T centre = central_normal_quantile(p - 0.5);
+  const auto tail = fabs(p - 0.5) > kCentre;
+  return any(tail) ? select(tail, outer_normal_quantile(p), centre) : centre;
 }
 
 }  // namespace pystanpf

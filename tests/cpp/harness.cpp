@@ -110,6 +110,11 @@ void sort() {
   outputs.emplace_back(order.begin(), order.end());
 }
 
+Pack tabled_gamma(Pack u, Pack shape) {
+  thread_local std::map<double, GammaTable> tables;
+  return tables[shape[0]].log_quantile(u, shape[0]);
+}
+
 #define FUNCTION(name, ...) {#name, [](const Pack* x) { return name(__VA_ARGS__); }}
 const std::map<std::string, Pack (*)(const Pack*)> kFunctions{
     FUNCTION(exp, x[0]),
@@ -130,6 +135,8 @@ const std::map<std::string, Pack (*)(const Pack*)> kFunctions{
     FUNCTION(poisson_quantile, x[0], x[1]),
     FUNCTION(binomial_quantile, x[0], x[1], x[2]),
     FUNCTION(neg_binomial_quantile, x[0], x[1], x[2]),
+    FUNCTION(hypergeometric_quantile, x[0], x[1], x[2], x[3]),
+    FUNCTION(tabled_gamma, x[0], x[1]),
     FUNCTION(log_gamma_quantile, x[0], x[1]),
     FUNCTION(log_gamma_quantile_slope, x[0], x[1]),
 };
@@ -139,7 +146,7 @@ void apply_function(Pack (*function)(const Pack*)) {
   std::vector<Array> columns;
   for (const Argument& input : inputs) columns.push_back(rows_of(input.values, shape, 1));
   for (Index i = 0; i < shape.lanes; i += kLanes) {
-    Pack x[3];
+    Pack x[4];
     for (std::size_t k = 0; k < columns.size(); ++k) x[k] = load(&columns[k][i]);
     store(&columns[0][i], function(x));
   }

@@ -52,6 +52,38 @@ def test_negative_binomial():
     assert_quantile(k, u, stats.nbinom(phi, phi / (mean + phi)))
 
 
+@pytest.mark.parametrize("typical", [0.3, 5, 20, 60, 3000])
+def test_counts_whose_uniform_is_next_to_a_step(typical):
+    """Like means share a Pack, as in a filter, so single precision has the first try."""
+    rng = np.random.default_rng(5)
+    p = rng.uniform(0.01, 0.5, SIZE)
+    n = np.ceil(log_uniform(rng, typical, 1.5 * typical) / p)
+    for name, args, family in [
+        ("binomial", (n, p), stats.binom),
+        ("poisson", (n * p,), stats.poisson),
+    ]:
+        u = rng.random(SIZE)
+        step = family.cdf(family.ppf(u, *args), *args)
+        near = step + rng.choice([-1, 1], SIZE) * log_uniform(rng, 1e-8, 1e-3) * step * (1 - step)
+        u = np.where((np.arange(SIZE) % 8 == 0) & (step < 1), near, u)
+        assert_quantile(call(f"{name}_quantile", u, *args), u, family(*args))
+
+
+def test_hypergeometric():
+    rng = np.random.default_rng(6)
+    a, b = (np.floor(log_uniform(rng, 1, 1e4))[:2000] for _ in "ab")
+    u, n = rng.random(2000), np.floor(rng.random(2000) * (a + b + 1))
+    assert_quantile(call("hypergeometric_quantile", u, n, a, b), u, stats.hypergeom(a + b, a, n))
+
+
+@pytest.mark.parametrize("shape", [1e-3, 0.35, 2, 50, 1e5])
+def test_the_table_of_one_gamma_shape(shape):
+    u = uniforms(np.random.default_rng(7))
+    shapes = np.full(SIZE, shape)
+    direct = call("log_gamma_quantile", u, shapes)
+    np.testing.assert_allclose(call("tabled_gamma", u, shapes), direct, rtol=1e-11, atol=1e-11)
+
+
 @pytest.mark.parametrize("u", [2.0**-53, 0.5, 1 - 2.0**-53])
 def test_counts_at_the_edges(u):
     n, p = np.array([[0, 0.3], [9, 0], [9, 1], [2e9, 1], [5, 0.5], [2e9, 0.5]]).T
