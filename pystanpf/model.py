@@ -20,7 +20,7 @@ from cmdstanpy import CmdStanModel
 from pystanpf.data import Data, naming_missing, prepare_data
 from pystanpf.previous_fit import is_container, settings_of, write_chains
 from pystanpf.toolchain.choice import Locations, build
-from pystanpf.toolchain.errors import naming_old_runtime
+from pystanpf.toolchain.errors import StanError, naming_old_runtime
 from pystanpf.toolchain.program import Job, Program, run_stanc, source_info
 
 KERNELS = ("auto", "compiled", "autodiff")
@@ -28,6 +28,12 @@ KERNELS = ("auto", "compiled", "autodiff")
 # The bundled executable gets these at their first use.
 _OPTIMIZERS = ("optimize", "laplace_sample", "pathfinder")
 _inside_cmdstanpy = contextvars.ContextVar("inside_cmdstanpy", default=False)
+
+_NO_TARGET = (
+    "The filter cannot call a function with the suffix _lp, so do not rename it. A density returns "
+    "its value: in place of `y ~ normal(x, s);` or `target += ...;`, write "
+    "`return normal_lpdf(y | x, s);`, and add up several terms in a local variable."
+)
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -37,7 +43,12 @@ def translate_program(program: Program, stanc: Path, kernel: str) -> tuple[Job, 
     if kernel not in KERNELS:
         raise ValueError(f"kernel must be one of {KERNELS}, not {kernel!r}.")
     uses_filter = program.mentions("particle_")
-    output = run_stanc(stanc, program, allow_undefined=uses_filter)
+    try:
+        output = run_stanc(stanc, program, allow_undefined=uses_filter)
+    except StanError as error:
+        if uses_filter and "Target can only be accessed" in str(error):
+            raise StanError(f"{error}\n\n{_NO_TARGET}") from None
+        raise
     if output.warnings:
         logging.getLogger("pystanpf").warning("%s", output.warnings)
     if not uses_filter:
@@ -156,7 +167,7 @@ class Model(CmdStanModel):
 
     @property
     def kernel(self) -> str:
-        """The kernel in use: ``"compiled"`` or ``"autodiff"``."""
+        """The kernel in use: ``"compiled"``, ``"autodiff"``, or ``"mixed"`` for some of each."""
         return self._kernel
 
     @property
@@ -255,7 +266,7 @@ def compile_model(
         stan_file: The program. It need not use the filter.
         kernel: ``"compiled"`` turns the model's functions into SIMD C++, and fails on Stan code
             that it does not cover. ``"autodiff"`` runs any Stan code, more slowly. ``"auto"``
-            tries the first, and falls back to the second with a warning.
+            compiles each function that it can, and warns of the rest.
         toolchain: ``"auto"`` uses an installed CmdStan or BridgeStan where it finds one, and
             otherwise the Stan that came with pystanpf. ``"bundled"`` always uses the latter, and
             ``"installed"`` insists on CmdStan. The default is PYSTANPF_TOOLCHAIN, or ``"auto"``.

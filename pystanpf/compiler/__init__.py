@@ -12,7 +12,7 @@ import json
 from dataclasses import dataclass
 
 from . import mir as _mir
-from .errors import ModelError, Unsupported
+from .errors import ModelError
 from .initial import has_initial_parameter
 from .interface import (
     ENTRY_POINTS,
@@ -21,7 +21,7 @@ from .interface import (
     filters_under_map_rect,
     find_interfaces,
 )
-from .kernel import generate
+from .kernel import Generated, generate, source
 from .sequence import sequence_draws
 
 __all__ = ["ModelError", "Translation", "sequence_draws", "translate"]
@@ -30,6 +30,22 @@ _SHARED_NOISE = (
     "Under map_rect, calls of particle_loglik with identical observations share their noise, which "
     "biases the likelihood upwards. Use reduce_sum, or give each series a seed of its own in pf[2]."
 )
+# What to write instead, by a word in the name of the construct.
+_INSTEAD = {
+    "integrate_ode": "Use ode_rk45.",
+    "ode_bdf": "Unless the system is stiff, use ode_rk45. If it is linear, use matrix_exp.",
+    "ode_adams": "Use ode_rk45.",
+    "ode_adjoint": "Use ode_rk45.",
+    "solve_": "A fixed number of Newton steps in a loop would compile.",
+    "algebra_solver": "A fixed number of Newton steps in a loop would compile.",
+    "integrate_1d": "A sum over fixed quadrature points would compile.",
+    "recursion": "Write it as a loop.",
+    "own bound": "Write it as a while loop.",
+    "upper bound": "Assign the draw to a variable first.",
+    "] tuple": "Use a tuple of arrays.",
+    "complex": "Keep the real and imaginary parts as two reals.",
+}
+_CODES = {"int": "i", "vector": "v", "row_vector": "w", "matrix": "m"}  # As in autodiff/facts.hpp.
 
 
 @dataclass(frozen=True)
@@ -37,7 +53,7 @@ class Translation:
     """The C++ that a program needs beside stanc's.
 
     Attributes:
-        kernel: ``"compiled"`` or ``"autodiff"``.
+        kernel: ``"compiled"``, ``"autodiff"``, or ``"mixed"`` if some functions run on each.
         header: Goes before the model. Empty if the program declares none of our functions.
         source: The compiled kernel, which needs no Stan. Empty on the autodiff kernel.
         warnings: For the user.
@@ -60,41 +76,50 @@ def translate(mir: str, *, kernel: str = "auto") -> Translation:
     interfaces = find_interfaces(program)
     if not interfaces:
         return Translation("autodiff")
-    warnings = (_SHARED_NOISE,) if filters_under_map_rect(program) else ()
+    warnings: tuple[str, ...] = (_SHARED_NOISE,) if filters_under_map_rect(program) else ()
     if kernel == "autodiff":
-        return Translation(kernel, _header(interfaces, compiled=False), warnings=warnings)
-    try:
-        header = _header(interfaces, compiled=True)
-        return Translation("compiled", header, _source(interfaces), warnings)
-    except Unsupported as error:
-        problem = f"The compiled kernel does not support {error}"
-        problem += f", in {error.function}." if error.function else "."
-    if kernel == "compiled":
-        raise ModelError(f"{problem} Rewrite that part, or pass kernel='autodiff'.")
-    warning = f"{problem} The model runs on the autodiff kernel, which is much slower."
-    return Translation(
-        "autodiff", _header(interfaces, compiled=False), warnings=(*warnings, warning)
+        return Translation(kernel, _header(interfaces, [kernel] * len(interfaces)), "", warnings)
+    models = [generate(interface, k) for k, interface in enumerate(interfaces)]
+    problems = [problem for model in models for problem in _problems(model)]
+    if problems and kernel == "compiled":
+        raise ModelError(f"{problems[0][0]} Rewrite that part, or pass kernel='auto'.")
+    warnings += tuple(
+        f"{problem} So the autodiff kernel, which is much slower, runs {' and '.join(names)}."
+        for problem, names in problems
     )
+    each = ["autodiff" if not m.text else "mixed" if m.obstacles else "compiled" for m in models]
+    overall = each[0] if len(set(each)) == 1 else "mixed"
+    code = "" if overall == "autodiff" else source(models)
+    return Translation(overall, _header(interfaces, each), code, warnings)
 
 
-def _source(interfaces: list[Interface]) -> str:
-    if len(interfaces) > 1:
-        raise Unsupported("several models, with different arguments, in one program")
-    try:
-        return generate(interfaces[0])
-    except RecursionError:
-        raise Unsupported("expressions nested this deeply") from None
+def _problems(model: Generated) -> list[tuple[str, list[str]]]:
+    """Each obstacle as a sentence or two, with the functions that it holds back."""
+    found: dict[str, list[str]] = {}
+    for name, error in model.obstacles.items():
+        place = f", in {error.function}" if error.function else ""
+        advice = next((f" {text}" for word, text in _INSTEAD.items() if word in str(error)), "")
+        problem = f"The compiled kernel does not support {error}{place}.{advice}"
+        found.setdefault(problem, []).append(name)
+    return list(found.items())
 
 
-def _header(interfaces: list[Interface], *, compiled: bool) -> str:
-    lines = [f"#define PYSTANPF_COMPILED {json.dumps(compiled)}"]
-    if len(interfaces) == 1:
-        names = ", ".join(json.dumps(argument.name) for argument in interfaces[0].arguments[1:])
-        lines.append(f"#define PYSTANPF_DISCRETE {json.dumps(interfaces[0].discrete)}")
-        lines.append(f"#define PYSTANPF_ARGUMENT_NAMES {names}")
-    initial = any(map(has_initial_parameter, interfaces))
-    lines.append(f"#define PYSTANPF_INITIAL_PARAMETER {json.dumps(initial)}")
-    lines.append('#include "particle_loglik.hpp"')
+def _code(declared: _mir.Type) -> str:
+    parts = "".join(map(_code, declared.parts))
+    return "a" * declared.arrays + (f"({parts})" if parts else _CODES.get(declared.base, "r"))
+
+
+def _facts(interface: Interface, coverage: str) -> str:
+    y, *own = interface.arguments
+    signature = f"{_code(y.type).replace('m', 'aw')}({''.join(_code(a.type) for a in own)})"
+    flags = map(json.dumps, (interface.discrete, has_initial_parameter(interface)))
+    names = " ".join(argument.name for argument in own)
+    return f'{{"{signature}", Coverage::{coverage}, {", ".join(flags)}, "{names}"}}'
+
+
+def _header(interfaces: list[Interface], coverage: list[str]) -> str:
+    facts = ", ".join(map(_facts, interfaces, coverage))
+    lines = [f"#define PYSTANPF_MODELS {facts}", '#include "particle_loglik.hpp"']
     # The user is free to take the names that the program does not declare.
     declared = {entry.name for entry in declared_entry_points(interfaces[0].program)}
     lines += [f"#undef {name}" for name in ENTRY_POINTS if name not in declared]

@@ -24,7 +24,11 @@ _SIZES = frozenset({"FnLength", "size", "rows", "cols", "dims", "num_elements"})
 _SAME_ELEMENTS = frozenset(
     {"Transpose__", "transpose", "to_vector", "to_row_vector", "to_array_1d"}
 )
-_MOVING_SUPPORT = frozenset({"uniform_lpdf", "pareto_lpdf"})
+_MOVING_SUPPORT = frozenset({"uniform_lpdf", "pareto_lpdf", "pareto_type_2_lpdf"})
+# Draws that move with some parameter even under the score gradient.
+_NEVER_HELD = frozenset(
+    {"uniform_rng", "pareto_rng", "pareto_type_2_rng", "skew_double_exponential_rng"}
+)
 
 
 @dataclass(frozen=True)
@@ -209,9 +213,9 @@ class _Analysis:
             control = self._test(test, frame, _is_clamp(test, sides), guards)
             return _join(_join(*self._all(sides, frame)), {0: control})
         args = self._all(expr.args, frame)
-        if expr.kind == "Indexed" and (k := expr.args[1].position):
+        if expr.kind in ("Indexed", "TupleProjection") and (k := expr.args[1].position):
             return {0: args[0].get(0, _NOTHING) | args[0].get(k, _NOTHING) | _whole(*args[1:])}
-        if expr.name in ("FnMakeArray", "FnMakeRowVec"):
+        if expr.name in ("FnMakeArray", "FnMakeRowVec", "FnMakeTuple"):
             return {k: _whole(arg) for k, arg in enumerate(args, start=1)}
         if expr.kind == "Promotion" or (
             expr.name in _SAME_ELEMENTS and expr.args[0].type.rank == 1
@@ -232,7 +236,7 @@ class _Analysis:
             return given | given.jumped()
         if expr.name.endswith("_rng"):
             given |= _VARYING
-            if self._holds_draws and expr.name != "uniform_rng":
+            if self._holds_draws and expr.name not in _NEVER_HELD:
                 return given.held()
         return given.held() if expr.type.kind == "int" else given
 

@@ -70,14 +70,20 @@ class Context(Flow):
         return before
 
     @contextmanager
-    def _own_validity(self) -> Iterator[None]:
-        """Checks inside start afresh, so a loop over shared values stays shared and can hoist."""
+    def trying(self) -> Iterator[Cell]:
+        """Checks inside kill no particle. The cell tells whether they all held."""
         outer = self.valid
         self._outer_valid.append(outer.value)
         self.valid = inner = self.cell(True)
-        yield
+        yield inner
         self._outer_valid.pop()
         self.valid = outer
+
+    @contextmanager
+    def _own_validity(self) -> Iterator[None]:
+        """Checks inside start afresh, so a loop over shared values stays shared and can hoist."""
+        with self.trying() as inner:
+            yield
         self.check(inner.value)
 
     def branch(self, test: Node, yes: Action, no: Action = lambda: None) -> None:

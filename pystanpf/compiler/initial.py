@@ -36,7 +36,7 @@ def _read(program: Program, function: Function, k: int, callers: tuple[Function,
     def visit(expr: Expr) -> Iterator[int]:
         if is_it(expr):
             yield _WHOLE
-        elif expr.kind == "Indexed" and is_it(expr.args[0]):
+        elif expr.kind in ("Indexed", "TupleProjection") and is_it(expr.args[0]):
             yield expr.args[1].position
         else:
             callee = program.find(expr.name, tuple(arg.type for arg in expr.args))

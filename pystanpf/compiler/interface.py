@@ -36,6 +36,10 @@ class Argument:
     type: Type
     is_data: bool
     sizes: tuple[int | None, ...]
+    parts: tuple[Argument, ...] = ()  # Of a tuple.
+
+    def leaves(self) -> list[Argument]:
+        return [leaf for part in self.parts for leaf in part.leaves()] if self.parts else [self]
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,11 @@ class Interface:
     state: Type
     functions: dict[str, Function]  # By their keys in LEADING.
     discrete: bool
+
+    @property
+    def leaves(self) -> list[Argument]:
+        """The arguments as the kernel gets them, with each part of a tuple apart."""
+        return [leaf for argument in self.arguments for leaf in argument.leaves()]
 
 
 def declared_entry_points(program: Program) -> list[Function]:
@@ -79,7 +88,7 @@ def _as_written(f: Function) -> str:
 def _item(series: Type) -> Type | None:
     """The type of one observation."""
     if not series.arrays:
-        return REAL if series.rank == 1 else None
+        return {1: REAL, 2: Type("row_vector")}.get(series.rank)
     item = Type(series.base, series.arrays - 1)
     return item if item.plain and item.rank <= 1 else None
 
@@ -89,8 +98,8 @@ def _check_entry(entry: Function) -> None:
         raise ModelError(
             f"{entry.name} must take the observations and then the settings, as in\n"
             f"  {entry.name}(data array[] real y, data vector pf, ...)\n"
-            "where y is an array of reals, integers, vectors or integer arrays, or is a vector. "
-            f"It is declared as\n  {_as_written(entry)}"
+            "where y is a vector, a matrix, or an array of reals, integers, vectors or integer "
+            f"arrays. It is declared as\n  {_as_written(entry)}"
         )
 
 
@@ -202,7 +211,7 @@ def _reachable(program: Program, roots: list[Function]) -> Iterator[tuple[Functi
     for function in roots:
         for expr in function.body.expressions() if function.body else ():
             yield function, expr
-            if expr.kind != "UserDefined":
+            if expr.kind != "UserDefined" and expr.type.base != "fun":
                 continue
             exact = program.find(expr.name, tuple(arg.type for arg in expr.args))
             for callee in [exact] if exact else program.named(expr.name):
@@ -215,7 +224,8 @@ def _arguments(program: Program, entries: list[Function]) -> tuple[Argument, ...
     """What the calls reveal: literal sizes, and arguments that are data at every one."""
 
     def calls(exprs: Iterator[Expr]) -> list[Expr]:
-        return [e for e in exprs if e.kind == "UserDefined" and e.name in ENTRY_POINTS]
+        ours = [e for e in exprs if e.kind == "UserDefined" and e.name in ENTRY_POINTS]
+        return [e for e in ours if tuple(arg.type for arg in e.args) == entries[0].types]
 
     outer = [call for block in program.blocks for call in calls(block.expressions())]
     inner = [call for f in program.functions if f.body for call in calls(f.body.expressions())]
@@ -232,14 +242,25 @@ def _arguments(program: Program, entries: list[Function]) -> tuple[Argument, ...
             return sizes(expr.args[0])[len(expr.args) - 1 :]
         return ()
 
-    found = []
-    for k, parameter in enumerate(entries[0].parameters):
-        passed = [call.args[k] for call in outer + inner if k < len(call.args)]
+    def argument(name: str, kind: Type, is_data: bool, passed: list[Expr]) -> Argument:
         options = {sizes(expr) for expr in passed}
         fixed = options.pop() if len(options) == 1 and not inner else ()
-        rank = parameter.type.rank
-        is_data = parameter.type.kind == "int" or all(e.parameters[k].is_data for e in entries)
-        is_data = is_data or (bool(passed) and all(expr.is_data for expr in passed))
-        known = fixed if len(fixed) == rank else (None,) * rank
-        found.append(Argument(parameter.name, parameter.type, is_data, known))
+        is_data |= kind.kind == "int" or (bool(passed) and all(expr.is_data for expr in passed))
+        literal = all(expr.name == "FnMakeTuple" for expr in passed)
+        parts = tuple(
+            argument(f"{name}_{j + 1}", part, is_data, [e.args[j] for e in passed if literal])
+            for j, part in enumerate(kind.parts if kind.is_tuple else ())
+        )
+        known = fixed if len(fixed) == kind.rank else (None,) * kind.rank
+        return Argument(name, kind, is_data, known, parts)
+
+    found = [
+        argument(
+            parameter.name,
+            parameter.type,
+            all(entry.parameters[k].is_data for entry in entries),
+            [call.args[k] for call in outer + inner],
+        )
+        for k, parameter in enumerate(entries[0].parameters)
+    ]
     return (found[0], *found[2:])

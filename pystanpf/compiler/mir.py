@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 SExp = Any  # A string, or a list of them, nested.
@@ -30,6 +30,7 @@ class Type:
 
     base: str
     arrays: int = 0
+    parts: tuple[Type, ...] = field(default=(), compare=False)  # Of a tuple. `base` names them too.
 
     @property
     def rank(self) -> int:
@@ -43,6 +44,14 @@ class Type:
     def plain(self) -> bool:
         """Whether it is made of reals or integers alone: no tuple, no complex number."""
         return self.base in _BASES.values()
+
+    @property
+    def is_tuple(self) -> bool:
+        return bool(self.parts) and not self.arrays
+
+    def leaves(self) -> list[Type]:
+        """Itself, or what a tuple holds, in order."""
+        return [leaf for part in self.parts for leaf in part.leaves()] if self.is_tuple else [self]
 
     def __str__(self) -> str:
         return f"array[{',' * (self.arrays - 1)}] {self.base}" if self.arrays else self.base
@@ -63,7 +72,9 @@ class Expr:
 
     @property
     def position(self) -> int:
-        """Of an index: its value if that is one literal, and otherwise 0."""
+        """Of an index, or a tuple's slot: its value if that is one literal, and otherwise 0."""
+        if self.kind == "Slot":
+            return int(self.name)
         literal = self.kind == "Single" and self.args[0].kind == "Lit"
         return int(self.args[0].name) if literal else 0
 
@@ -75,7 +86,7 @@ class Expr:
 
 @dataclass(frozen=True)
 class Stmt:
-    """A statement. An ``Assignment`` has its value first in ``exprs``, then its indices."""
+    """A statement. An ``Assignment`` has its value first in ``exprs``, then slots and indices."""
 
     kind: str
     name: str = ""
@@ -160,9 +171,10 @@ def _type(node: SExp) -> Type:
     tag, rest = _split(node)
     if tag[1:] == "Array":
         item = _type(rest[0])
-        return Type(item.base, item.arrays + 1)
+        return replace(item, arrays=item.arrays + 1)
     if tag[1:] == "Tuple":
-        return Type(f"tuple({', '.join(str(_type(part)) for part in rest[0])})")
+        parts = tuple(map(_type, rest[0]))
+        return Type(f"tuple({', '.join(map(str, parts))})", parts=parts)
     return Type(_BASES.get(tag[1:], tag[1:].lower()))
 
 
@@ -170,6 +182,8 @@ def _sizes(node: SExp) -> tuple[Expr, ...]:
     tag, rest = _split(node)
     if tag == "SArray":
         return (_expression(rest[1]), *_sizes(rest[0]))
+    if tag == "STuple":
+        return tuple(size for part in rest[0] for size in _sizes(part))
     return tuple(map(_expression, rest[1:])) if tag[1:] in _BASES else ()
 
 
@@ -183,6 +197,18 @@ def _function(fields: dict[str, SExp]) -> Function:
         ),
         _statement(fields["fdbody"][0]) if fields["fdbody"] else None,
     )
+
+
+def _unquoted(atom: str) -> str:
+    """Undoes the S-expression's escapes, and then stanc's own. Both give bytes in decimal."""
+
+    def undo(found: re.Match[bytes]) -> bytes:
+        return bytes([int(found[1])]) if found[1].isdigit() else found[1]
+
+    text = atom.encode()
+    if atom.startswith('"'):
+        text = re.sub(rb"\\(\d{3}|.)", undo, text[1:-1])
+    return re.sub(rb"\\(\d{3}|.)", undo, text).decode(errors="replace")
 
 
 def _call(target: SExp, args: SExp) -> tuple[str, str, tuple[Expr, ...]]:
@@ -202,12 +228,16 @@ def _expression(node: SExp) -> Expr:
     args: tuple[Expr, ...] = ()
     if kind in ("Var", "Lit"):
         name = rest[-1]
+        if rest[0] == "Str":
+            kind, name = "Text", _unquoted(name)
     elif kind == "FunApp":
         kind, name, args = _call(*rest)
     elif kind == "Indexed":
         args = (_expression(rest[0]), *map(_index, rest[1]))
-    elif kind in ("Promotion", "TupleProjection"):
+    elif kind == "Promotion":
         args = (_expression(rest[0]),)
+    elif kind == "TupleProjection":
+        args = (_expression(rest[0]), Expr("Slot", rest[1]))
     elif kind in ("TernaryIf", "EAnd", "EOr"):
         args = tuple(map(_expression, rest))
     return Expr(kind, name, args, _type(meta["type_"]), meta["adlevel"] == "DataOnly")
@@ -233,7 +263,8 @@ def _statement(node: SExp) -> Stmt:
         (target, indices), _, value = rest
         axes = list(map(_index, indices))
         while target[0] != "LVariable":  # A slot of a tuple.
-            target, axes = target[1][0], [Expr("Slot")]
+            (inner, indices), slot = target[1:]
+            target, axes = inner, [*map(_index, indices), Expr("Slot", slot), *axes]
         return Stmt(kind, target[1], (_expression(value), *axes))
     if kind == "For":
         f = _fields(rest)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from .context import Context, DrawMode
 from .errors import Unsupported
-from .interface import LEADING, Interface
+from .interface import LEADING, Argument, Interface
 from .ir.graph import Graph, Node
 from .trace import Retrace, Tracer
 from .values import Tensor, Value, each_index, item, offset, shape_of
@@ -21,13 +22,16 @@ class Stages:
     def __init__(self, interface: Interface) -> None:
         self.interface = interface
         self._resizable: set[int] = set()
-        for argument in interface.arguments:
+        for argument in interface.leaves:
             if not argument.type.plain:
                 raise Unsupported(f"an argument of the type {argument.type}")
         self.size: int | None = None  # The state's, if the functions or the calls fix it.
         for key in ("initial_rng", "transition_rng"):
             if self.size is None:
-                self.size = self.trace(key, lambda ctx, x: self.as_vector(ctx, x).shape[0].value)
+                with contextlib.suppress(Unsupported):
+                    self.size = self.trace(
+                        key, lambda ctx, x: self.as_vector(ctx, x).shape[0].value
+                    )
 
     def trace(
         self, key: str, finish: Callable[[Context, Any], T], mode: DrawMode = "pathwise"
@@ -37,7 +41,8 @@ class Stages:
             ctx = Context(mode)
             ctx.replay = self.as_vector(ctx, self.cloud(ctx, "state")).at
             time = ctx.g.pure("time", kind="int")
-            y, *own = (self._argument(ctx, k) for k in range(len(self.interface.arguments)))
+            numbers = itertools.count()
+            y, *own = (self._argument(ctx, a, numbers) for a in self.interface.arguments)
             fixed = {
                 "x": self.cloud(ctx, "state"),
                 "x_prev": self.cloud(ctx, "previous"),
@@ -67,8 +72,10 @@ class Stages:
             return state
         return Tensor((ctx.g.node(1),), state.kind, lambda _: state)
 
-    def _argument(self, ctx: Context, number: int) -> Value:
-        g, argument = ctx.g, self.interface.arguments[number]
+    def _argument(self, ctx: Context, argument: Argument, numbers: Iterator[int]) -> Any:
+        if argument.parts:
+            return tuple(self._argument(ctx, part, numbers) for part in argument.parts)
+        g, number = ctx.g, next(numbers)
         shape = tuple(
             g.pure("dim", kind="int", attr=(number, axis)) if size is None else g.node(size)
             for axis, size in enumerate(argument.sizes)

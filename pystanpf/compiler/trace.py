@@ -8,22 +8,32 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from . import indexing, library
+from . import indexing, library, messages
 from .context import UNROLL, UNROLL_INNERMOST, Context
 from .errors import Unsupported
 from .ir.flow import Cell
 from .ir.graph import Node
 from .mir import Expr, Function, Program, Stmt, Type
-from .values import Merge, Shape, Tensor, Value, Variable, common_shape, item, shape_of
+from .values import (
+    Merge,
+    Record,
+    Shape,
+    Tensor,
+    Value,
+    Variable,
+    build,
+    common_shape,
+    item,
+    shape_of,
+)
 
 _EXITS = ("Return", "Break", "Continue")
 _MOST_COPIES = 256  # Of a statement, by unrolling the loops around it.
 _ENDLESS = 2**53
-_INTERNAL = {"FnPrint": "print", "FnFatalError": "fatal_error"}
 
 
 class Retrace(Exception):
@@ -35,7 +45,7 @@ class _Frame:
     """One inlined call."""
 
     function: Function
-    names: dict[str, Variable | Value | None]
+    names: dict[str, Any]  # Variables, values, and tuples of either. None until it has a size.
     result: Merge
     depth: int
     returned: Cell
@@ -55,7 +65,7 @@ class Tracer:
     def _frame(self) -> _Frame:
         return self._frames[-1]
 
-    def call(self, function: Function, args: Sequence[Value]) -> Any:
+    def call(self, function: Function, args: Sequence[Record]) -> Any:
         """The function's result: None if it is void."""
         assert function.body is not None
         if any(frame.function is function for frame in self._frames):
@@ -76,7 +86,7 @@ class Tracer:
             raise Unsupported(f"{function.name}, which never returns")
         return result
 
-    def _put(self, merge: Merge, site: object, value: Value) -> None:
+    def _put(self, merge: Merge, site: object, value: Record) -> None:
         try:
             merge.put(value)
         except Merge.Reshaped:
@@ -131,6 +141,11 @@ class Tracer:
                 ctx.set(frame.returned, True)
             case "Call" if stmt.exprs[0].name == "FnReject":
                 ctx.check(self.g.node(False))
+            case "Call" if stmt.exprs[0].name in messages.STATEMENTS:
+                parts = [
+                    e.name if e.kind == "Text" else self.evaluate(e) for e in stmt.exprs[0].args
+                ]
+                messages.STATEMENTS[stmt.exprs[0].name](ctx, parts)
             case "Call" if stmt.exprs[0].name == "FnValidateSize":
                 pass  # The declaration that follows checks it.
             case "Call":
@@ -140,23 +155,40 @@ class Tracer:
 
     def _declare(self, stmt: Stmt) -> None:
         _check_type(stmt.type)
-        if len(stmt.exprs) != stmt.type.rank:  # A foreach variable: its assignment sizes it.
-            self._frame.names[stmt.name] = None
-            return
-        shape = [self.ctx.shared(self._scalar(size)) for size in stmt.exprs]
-        for size in shape:
-            self.ctx.require(size >= 0, f"{stmt.name} is declared with the size {{}}.", size)
-        unset = -(2**31) if stmt.type.kind == "int" else math.nan
-        self._frame.names[stmt.name] = Variable(self.ctx, shape, stmt.type.kind, stmt.name, unset)
+
+        def variable(declared: Type, sizes: Iterator[Expr]) -> Any:
+            if declared.is_tuple:
+                return tuple(variable(part, sizes) for part in declared.parts)
+            shape = [self.ctx.shared(self._scalar(next(sizes))) for _ in range(declared.rank)]
+            for size in shape:
+                self.ctx.require(size >= 0, f"{stmt.name} is declared with the size {{}}.", size)
+            unset = -(2**31) if declared.kind == "int" else math.nan
+            return Variable(self.ctx, shape, declared.kind, stmt.name, unset)
+
+        # A foreach variable, or one of stanc's own, is sized by its assignment.
+        sized = bool(stmt.exprs) or not any(leaf.rank for leaf in stmt.type.leaves())
+        self._frame.names[stmt.name] = variable(stmt.type, iter(stmt.exprs)) if sized else None
 
     def _assign(self, stmt: Stmt) -> None:
-        value, target = self.evaluate(stmt.exprs[0]), self._frame.names[stmt.name]
-        if not isinstance(target, Variable):
-            target = Variable(self.ctx, shape_of(value), value.kind, stmt.name)
-            self._frame.names[stmt.name] = target
-        indexing.assign(
-            self.ctx, target, self._axes(stmt.exprs[1:], target.shape, stmt.name), value
-        )
+        ctx, value, indices = self.ctx, self.evaluate(stmt.exprs[0]), list(stmt.exprs[1:])
+
+        def like(value: Record) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(like, value))
+            return Variable(ctx, shape_of(value), value.kind, stmt.name)
+
+        def put(target: Any, value: Any) -> None:
+            if isinstance(target, tuple):
+                for pair in zip(target, value, strict=True):
+                    put(*pair)
+            else:
+                indexing.assign(ctx, target, self._axes(indices, target.shape, stmt.name), value)
+
+        if not isinstance(target := self._frame.names[stmt.name], Variable | tuple):
+            target = self._frame.names[stmt.name] = like(value)
+        while indices and indices[0].kind == "Slot":
+            target = target[indices.pop(0).position - 1]
+        put(target, value)
 
     def _iteration(self, stmt: Stmt, broke: Cell) -> Node:
         """Runs a loop's body once, and returns whether the loop goes on."""
@@ -207,7 +239,7 @@ class Tracer:
 
     # Expressions
 
-    def evaluate(self, expr: Expr) -> Value:
+    def evaluate(self, expr: Expr) -> Any:
         _check_type(expr.type)
         value = self._evaluate(expr)
         if value is None or len(shape_of(value)) != expr.type.rank:
@@ -220,13 +252,14 @@ class Tracer:
     def _test(self, expr: Expr) -> Node:
         return ~self._scalar(expr).eq(0)
 
-    def _evaluate(self, expr: Expr) -> Value | None:
+    def _evaluate(self, expr: Expr) -> Any:
         match expr.kind:
             case "Lit":
                 return self.g.node(int(expr.name) if expr.type.kind == "int" else float(expr.name))
             case "Var":
-                found = self._frame.names[expr.name]
-                return found.value() if isinstance(found, Variable) else found
+                return _current(self._frame.names[expr.name])
+            case "TupleProjection":
+                return self.evaluate(expr.args[0])[expr.args[1].position - 1]
             case "Promotion":
                 return self.evaluate(expr.args[0])
             case "StanLib" if expr.name == "eval":  # stanc adds it where an overload calls another.
@@ -278,12 +311,30 @@ class Tracer:
                 axes.append(indexing.single(ctx, given[0], size, label))
         return axes
 
-    def _apply(self, expr: Expr) -> Value | None:
-        if expr.name in _INTERNAL:
-            raise Unsupported(_INTERNAL[expr.name])
+    def _passed(self, name: str) -> Callable[..., Any]:
+        """One of the user's functions as a solver's argument. Its first call picks the overload."""
+
+        def call(*args: Record) -> Any:
+            given = list(map(_outline, args))
+            fits = [
+                f
+                for f in self._program.named(name)
+                if f.body and list(map(_outline, f.types)) == given
+            ]
+            if len(fits) != 1:
+                raise Unsupported(f"a solver on the overloaded function {name}")
+            return self.call(fits[0], args)
+
+        return call
+
+    def _apply(self, expr: Expr) -> Any:
         if expr.kind == "StanLib" and expr.name not in library.FUNCTIONS:
             raise Unsupported(expr.name)
-        args = [self.evaluate(arg) for arg in expr.args]
+        args: list[Any] = [
+            self._passed(a.name) if a.type.base == "fun" else self.evaluate(a) for a in expr.args
+        ]
+        if expr.name == "FnMakeTuple":
+            return tuple(map(self._detached, args))
         if expr.kind == "StanLib":
             return library.apply(self.ctx, expr.name, args)
         if expr.name == "FnLength":
@@ -298,6 +349,14 @@ class Tracer:
         if function is None:
             raise Unsupported(expr.name or expr.kind)
         return self.call(function, args)
+
+    def _detached(self, value: Record) -> Record:
+        """A copy that later assignments cannot change, as in ``(a, b) = (b, a)``."""
+        if isinstance(value, tuple):
+            return tuple(map(self._detached, value))
+        if isinstance(value, Tensor) and value.memory:
+            return build(self.ctx, value.shape, value.at, value.kind)
+        return value
 
     def _stack(self, parts: list[Value], kind: str) -> Tensor:
         """A literal array, row vector or matrix."""
@@ -336,12 +395,29 @@ def _always_exits(stmt: Stmt) -> bool:
 
 
 def _check_type(declared: Type) -> None:
-    if not declared.plain:
+    if not (declared.plain or declared.is_tuple):
         raise Unsupported(f"the type {declared}")
+    for part in declared.parts:
+        _check_type(part)
 
 
-def _typed(value: Value, declared: Type) -> Value:
+def _current(found: Any) -> Any:
+    if isinstance(found, tuple):
+        return tuple(map(_current, found))
+    return found.value() if isinstance(found, Variable) else found
+
+
+def _outline(x: Record | Type) -> object:
+    """What a value and its type have in common."""
+    if isinstance(x, Type):
+        return tuple(map(_outline, x.parts)) if x.is_tuple else (x.kind, x.rank)
+    return tuple(map(_outline, x)) if isinstance(x, tuple) else (x.kind, len(shape_of(x)))
+
+
+def _typed(value: Any, declared: Type) -> Any:
     """``value`` as the given type, to which Stan promotes integers."""
+    if isinstance(value, tuple):
+        return tuple(map(_typed, value, declared.parts))
     if isinstance(value, Node):
         if value.kind == "bool":
             value = value.graph.select(value, 1, 0)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from .context import UNROLL, UNROLL_INNERMOST, Context
 from .ir.graph import Buffer, Node
@@ -29,6 +30,7 @@ class Tensor:
 
 
 Value: TypeAlias = Node | Tensor
+Record: TypeAlias = "Value | tuple[Record, ...]"  # A Stan tuple is a Python one.
 
 
 def shape_of(value: Value) -> Shape:
@@ -169,8 +171,14 @@ class Merge:
         self._ctx, self._depth, self._resizable = ctx, ctx.depth, resizable
         self._variable: Variable | None = None
         self._buffer: Buffer | None = None
+        self._parts: list[Merge] = []
 
-    def put(self, value: Value) -> None:
+    def put(self, value: Record) -> None:
+        if isinstance(value, tuple):
+            self._parts = self._parts or [copy.copy(self) for _ in value]
+            for merge, part in zip(self._parts, value, strict=True):
+                merge.put(part)
+            return
         ctx, shape = self._ctx, shape_of(value)
         if not shape or (is_small(shape) and not self._resizable):
             if self._variable is None:
@@ -193,7 +201,9 @@ class Merge:
 
         each_index(ctx, shape, store)
 
-    def get(self) -> Value | None:
+    def get(self) -> Any:
+        if self._parts:
+            return tuple(merge.get() for merge in self._parts)
         ctx, buffer = self._ctx, self._buffer
         if buffer is None:
             return self._variable.value() if self._variable else None

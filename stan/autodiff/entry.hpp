@@ -11,27 +11,12 @@
 
 #include "../filter/evaluation.hpp"
 #include "../filter/run.hpp"
+#include "../kernel/mixed.hpp"
 #include "kernel.hpp"
-
-// A generated header sets these.
-#ifndef PYSTANPF_COMPILED
-#define PYSTANPF_COMPILED false
-#endif
-#ifndef PYSTANPF_DISCRETE
-#define PYSTANPF_DISCRETE false
-#endif
-#ifndef PYSTANPF_ARGUMENT_NAMES
-#define PYSTANPF_ARGUMENT_NAMES
-#endif
 
 namespace pystanpf {
 
-void check_kernel(const Problem& problem, std::vector<Argument>& arguments);
-
-inline std::string argument_name(std::size_t k) {
-  const std::vector<const char*> names{PYSTANPF_ARGUMENT_NAMES};
-  return k < names.size() ? names[k] : text("argument ", k + 3);
-}
+void check_kernel(const Problem& problem, std::vector<Argument>& arguments, int model);
 
 // A leapfrog step diverges long before its gradient is this large. Not far beyond, the energy under
 // a dense metric overflows, and a Stan built with fused multiply-adds may accept the step.
@@ -42,6 +27,9 @@ template <class Functions, class Y, class Own>
 class Invocation {
   using Values = decltype(values_of(std::declval<Own>()));
   using Model = BoundModel<Functions, Y, Values>;
+  static constexpr int kNumber = model_number<Y, Values>();
+  static_assert(kNumber >= 0, "pystanpf: run `pystanpf header` again for this program");
+  static constexpr ModelFacts kFacts = kModels[kNumber];
 
  public:
   using State = typename StateOf<Model, Values>::type;
@@ -56,9 +44,7 @@ class Invocation {
     static_assert(!HasVar<Y>::value && !HasVar<Pf>::value, "pystanpf: y and pf must be data");
     for (Index k = 0; k < Index(pf.size()); ++k) pf_.push_back(pf[k]);
     arguments_.push_back(flatten(y, false));
-    if constexpr (PYSTANPF_COMPILED) {
-      std::apply([&](const auto&... a) { (arguments_.push_back(flatten(a, true)), ...); }, own_);
-    }
+    if constexpr (kFacts.coverage != Coverage::autodiff) flatten_parts(own_, arguments_);
   }
 
   // Finds which repeat of its series this call is. particle_loglik has no site.
@@ -76,41 +62,62 @@ class Invocation {
     return *this;
   }
 
-  // Returns run(problem), on a kernel that keeps no adjoints of its own.
+  // Returns run(problem), on a kernel that keeps no adjoints of Stan's.
   template <class Run>
   auto solve(Run run) {
-    AutodiffKernel<Model, State, void> plain(model_, nullptr, PYSTANPF_DISCRETE);
-    if constexpr (PYSTANPF_COMPILED) {
-#ifdef PYSTANPF_CHECK_KERNEL
-      check_kernel(problem(plain, plain), arguments_);
-#endif
-      return run(problem(*make_compiled_kernel(arguments_), plain));
-    } else {
-      return run(problem(plain, plain));
-    }
+    AutodiffKernel<Model, State, void> plain(model_, nullptr, kFacts);
+    return solve_with(plain, run);
   }
 
   auto loglik() {
     if constexpr (!HasVar<Own>::value) {
       return solve([](const Problem& p) { return run_loglik(p, false); });
-    } else if constexpr (PYSTANPF_COMPILED) {
-      const double value = solve([](const Problem& p) { return run_loglik(p, true); });
-      std::vector<double> gradient;
-      for (const Argument& argument : arguments_) {
-        for (const Pack& adjoint : argument.adjoints) gradient.push_back(sum_lanes(adjoint));
-      }
-      return attach(value, gradient);
     } else {
-      const Own vars = detached(own_);
-      AutodiffKernel<Model, State, Own> kernel(model_, &vars, PYSTANPF_DISCRETE);
-      const double value = run_loglik(problem(kernel, kernel), true);
+      const auto run = [](const Problem& p) { return run_loglik(p, true); };
       std::vector<double> gradient;
-      each_var(vars, [&](std::size_t, const var& v) { gradient.push_back(v.adj()); });
+      double value;
+      if constexpr (kFacts.coverage == Coverage::compiled) {
+        value = solve(run);
+      } else {
+        const Own vars = detached(own_);
+        AutodiffKernel<Model, State, Own> kernel(model_, &vars, kFacts);
+        value = solve_with(kernel, run);
+        each_var(vars, [&](std::size_t, const var& v) { gradient.push_back(v.adj()); });
+      }
+      std::size_t k = 0;
+      for (const Argument& argument : arguments_) {
+        gradient.resize(std::max(gradient.size(), k + argument.adjoints.size()));
+        for (const Pack& adjoint : argument.adjoints) gradient[k++] += sum_lanes(adjoint);
+      }
       return attach(value, gradient);
     }
   }
 
  private:
+  template <class Run>
+  auto solve_with(Kernel& autodiff, Run run) {
+    if constexpr (kFacts.coverage == Coverage::autodiff) {
+      return run(problem(autodiff, autodiff));
+    } else {
+#ifdef PYSTANPF_CHECK_KERNEL
+      message_stream() = nullptr;
+      check_kernel(problem(autodiff, autodiff), arguments_, kNumber);
+#endif
+      message_stream() = model_.messages;
+      const auto compiled = make_compiled_kernel(arguments_, kNumber);
+      if constexpr (kFacts.coverage == Coverage::compiled) return run(problem(*compiled, autodiff));
+      MixedKernel mixed(*compiled, autodiff);
+      return run(problem(mixed, autodiff));
+    }
+  }
+
+  static std::string argument_name(std::size_t k) {
+    std::istringstream names(kFacts.names);
+    std::string name;
+    for (std::size_t j = 0; j <= k; ++j) names >> name;
+    return names ? name : text("argument ", k + 3);
+  }
+
   static std::uint64_t mix(std::uint64_t hash, double v) {
     return combine(hash, std::hash<double>()(v));
   }
@@ -192,8 +199,8 @@ auto invoke(const char* caller, const Functions& functions, const Y& y, const Pf
 
 template <class Functions, class Y, class Pf, class... Rest>
 auto loglik(const Functions& functions, const Y& y, const Pf& pf, const Rest&... rest) {
-  return invoke("particle_loglik", functions, stan::math::eval(y), stan::math::eval(pf),
-                std::tie(rest...), std::make_index_sequence<sizeof...(Rest) - 1>())
+  return invoke("particle_loglik", functions, series_of(y), stan::math::eval(pf), std::tie(rest...),
+                std::make_index_sequence<sizeof...(Rest) - 1>())
       .number(nullptr)
       .loglik();
 }
@@ -201,7 +208,7 @@ auto loglik(const Functions& functions, const Y& y, const Pf& pf, const Rest&...
 template <class Functions, class Y, class Pf, class... Rest>
 auto states_rng(CallSite site, const Functions& functions, const Y& y, const Pf& pf,
                 Rest&&... rest) {
-  const auto& series = stan::math::eval(y);
+  const auto& series = series_of(y);
   auto call = invoke("particle_states_rng", functions, series, stan::math::eval(pf),
                      std::tie(rest...), std::make_index_sequence<sizeof...(Rest) - 2>());
   auto& generator = std::get<sizeof...(Rest) - 2>(std::tie(rest...));
@@ -222,7 +229,7 @@ auto filter(CallSite site, const Functions& functions, const Y& y, const Pf& pf,
             const Rest&... rest) {
   static_assert(!HasVar<std::tuple<Rest...>>::value,
                 "pystanpf: particle_filter has no gradient; call it in generated quantities");
-  const auto& series = stan::math::eval(y);
+  const auto& series = series_of(y);
   auto call = invoke("particle_filter", functions, series, stan::math::eval(pf), std::tie(rest...),
                      std::make_index_sequence<sizeof...(Rest) - 1>());
   const FilterSummary s = call.number(&site).solve(run_summary);

@@ -7,12 +7,8 @@
 #include <memory>
 #include <string>
 
+#include "facts.hpp"
 #include "model.hpp"
-
-// A generated header sets this.
-#ifndef PYSTANPF_INITIAL_PARAMETER
-#define PYSTANPF_INITIAL_PARAMETER false
-#endif
 
 namespace pystanpf {
 
@@ -20,10 +16,11 @@ namespace pystanpf {
 template <class Model, class State, class Vars>
 class AutodiffKernel final : public Kernel {
  public:
-  AutodiffKernel(const Model& model, const Vars* vars, bool discrete)
+  AutodiffKernel(const Model& model, const Vars* vars, const ModelFacts& facts)
       : model_(model),
         vars_(vars),
-        discrete_(discrete || std::is_integral_v<stan::scalar_type_t<State>>) {}
+        initial_parameter_(facts.initial_parameter),
+        discrete_(facts.discrete || std::is_integral_v<stan::scalar_type_t<State>>) {}
 
   Stage* stage(Role role, bool first) override {
     using F = Function;
@@ -62,7 +59,7 @@ class AutodiffKernel final : public Kernel {
   }
 
   bool discrete() const override { return discrete_; }
-  bool has_initial_parameter() const override { return PYSTANPF_INITIAL_PARAMETER; }
+  bool has_initial_parameter() const override { return initial_parameter_; }
   std::string take_rejection() override { return std::exchange(rejection_, {}); }
 
   std::vector<double> draw_observation(const Step& step, std::uint64_t seed) override {
@@ -214,7 +211,7 @@ class AutodiffKernel final : public Kernel {
 
   const Model& model_;
   const Vars* vars_;
-  bool discrete_;
+  bool initial_parameter_, discrete_;
   std::string rejection_;
   std::array<std::unique_ptr<Stage>, std::size(kFunctionNames)> stages_;
 };

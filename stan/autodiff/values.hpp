@@ -105,6 +105,29 @@ Argument flatten(const T& x, bool with_adjoints) {
   return out;
 }
 
+// Each part of a tuple becomes an argument of its own.
+template <class T>
+void flatten_parts(const T& x, std::vector<Argument>& out) {
+  if constexpr (IsTuple<T>::value) {
+    std::apply([&](const auto&... part) { (flatten_parts(part, out), ...); }, x);
+  } else {
+    out.push_back(flatten(x, true));
+  }
+}
+
+// The observations, one item a step. Those of a matrix are its rows.
+template <class Y>
+decltype(auto) series_of(const Y& y) {
+  if constexpr (stan::is_eigen<Y>::value && !stan::is_eigen_vector<Y>::value) {
+    const auto& plain = stan::math::eval(y);
+    std::vector<Eigen::Matrix<stan::value_type_t<Y>, 1, Eigen::Dynamic>> rows;
+    for (Index t = 0; t < plain.rows(); ++t) rows.emplace_back(plain.row(t));
+    return rows;
+  } else {
+    return stan::math::eval(y);
+  }
+}
+
 // A short value in full; of a long one, its size and the first entry that is not finite.
 template <class T>
 std::string describe(const T& x) {

@@ -11,6 +11,7 @@
 #include <stdexcept>
 #include <vector>
 
+#include "../autodiff/facts.hpp"
 #include "noise.hpp"
 #include "run.hpp"
 #include "series.hpp"
@@ -125,13 +126,16 @@ class KernelComparison {
 
 }  // namespace detail
 
-void check_kernel(const Problem& problem, std::vector<Argument>& arguments) {
-  static std::atomic<bool> checked{false};
+void check_kernel(const Problem& problem, std::vector<Argument>& arguments, int model) {
+  static std::atomic<bool> all_checked[std::size(kModels)];
+  std::atomic<bool>& checked = all_checked[model];
   if (checked) return;
   const char* what = "the number of arguments";
-  if (arguments.size() == std::vector<const char*>{PYSTANPF_ARGUMENT_NAMES}.size() + 1) {
+  const std::string signature = kModels[model].signature;
+  const auto is_argument = [](char code) { return code != 'a' && code != '(' && code != ')'; };
+  if (Index(arguments.size()) == std::count_if(signature.begin(), signature.end(), is_argument)) {
     const bool discrete = problem.autodiff.discrete();
-    const auto compiled = make_compiled_kernel(arguments);
+    const auto compiled = make_compiled_kernel(arguments, model);
     detail::KernelComparison comparison(*compiled, problem.autodiff, problem.y);
     try {
       what = comparison.difference();

@@ -9,6 +9,7 @@
 #include <utility>
 #include <vector>
 
+#include "../draw/gamma_table.hpp"
 #include "../draw/quantiles.hpp"
 #include "../simd/special.hpp"
 #include "../text.hpp"
@@ -144,6 +145,26 @@ inline void report_noise(const Step& step, Index i, Index slot, Pack value) {
   if (!step.guided_noise) return;
   while (Index(step.guided_noise->size()) <= slot) step.guided_noise->emplace_back(step.lanes);
   store((*step.guided_noise)[slot].data() + i, value);
+}
+
+// Adds to the line of each particle in `wanted`. A newline writes those lines out.
+inline std::string* printed_lines() {
+  thread_local std::string lines[kLanes];
+  return lines;
+}
+inline void print(Mask wanted, Pack value) {
+  for (int lane = 0; lane < kLanes; ++lane) {
+    if (holds(wanted, lane)) printed_lines()[lane] += text(value[lane]);
+  }
+}
+inline void print(Mask wanted, const char* words) {
+  for (int lane = 0; lane < kLanes; ++lane) {
+    if (!holds(wanted, lane)) continue;
+    std::string& line = printed_lines()[lane] += words;
+    if (*words != '\n') continue;
+    if (message_stream()) *message_stream() << line << std::flush;
+    line.clear();
+  }
 }
 
 // Stops the run. Each {} in `message` takes a value, from the first lane that is `bad`.

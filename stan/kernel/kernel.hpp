@@ -6,6 +6,7 @@
 #ifndef PYSTANPF_KERNEL_KERNEL_HPP
 #define PYSTANPF_KERNEL_KERNEL_HPP
 
+#include <iosfwd>
 #include <memory>
 #include <stdexcept>
 #include <string>
@@ -133,8 +134,15 @@ class Kernel {
   }
 };
 
-// Generated code defines this. Argument 0 is y; the user's own follow.
-std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments);
+// Where this thread's compiled kernels print.
+inline std::ostream*& message_stream() {
+  thread_local std::ostream* stream = nullptr;
+  return stream;
+}
+
+// Generated code defines this, for each of a program's models. Argument 0 is y; the user's own
+// follow, with each part of a tuple apart.
+std::unique_ptr<Kernel> make_compiled_kernel(std::vector<Argument>& arguments, int model = 0);
 
 }  // namespace pystanpf
 

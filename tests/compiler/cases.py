@@ -11,8 +11,9 @@ import random
 
 _UNARY = """inv abs sqrt cbrt exp expm1 log log1p log1p_exp inv_logit sin cos tan tanh sinh
 cosh asin acos atan asinh atanh erf erfc inv_Phi lgamma square inv_square inv_sqrt exp2 log2 log10
-log1m logit log_inv_logit log1m_inv_logit inv_cloglog Phi Phi_approx"""
-_BINARY = "pow atan2 hypot fmod fmax fmin fdim lmultiply lbeta log_sum_exp"
+log1m logit log_inv_logit log1m_inv_logit inv_cloglog Phi Phi_approx
+digamma trigamma tgamma std_normal_qf inv_erfc lambert_w0"""
+_BINARY = "pow atan2 hypot fmod fmax fmin fdim lmultiply lbeta log_sum_exp beta owens_t log_rising_factorial"
 
 SCALARS = [
     *(f"{name}(a)" for name in _UNARY.split()),
@@ -56,6 +57,61 @@ SCALARS = [
     "neg_binomial_2_lpmf(4 | 6 * a, 1e5 * b)",
     "neg_binomial_2_log_lpmf(5 | a, 3 * b)",
     "neg_binomial_lpmf(4 | 6 * a, b)",
+    "(tgamma(-2 * a + 0.003) + trigamma(-1.1 - 0.8 * a) + digamma(-0.1 - 0.8 * b)) / 99 + floor(tgamma(5))",
+    "lambert_w0(-0.36 * a) + lambert_wm1(-0.36 * b) + lambert_w0(900 * a) + owens_t(3 * a - 2, -5 * b)",
+    "log_falling_factorial(4 + a, b) + log_inv_logit_diff(a + b, a - 1) + binary_log_loss(a > 0.5, b)",
+    "falling_factorial(5 + a, 3) / 99 + rising_factorial(b, whole(5 * a)) + lmgamma(3, 2 + a) + ldexp(a, 2)",
+    "choose(whole(20 * a), 3) * b / 99",
+    *(
+        f"{name}_lpdf(a | 0.2 + b, 0.3 + a * b)"
+        for name in "scaled_inv_chi_square frechet loglogistic von_mises".split()
+    ),
+    *(f"{name}_lpdf(a | 0.2 + 3 * b)" for name in "chi_square inv_chi_square rayleigh".split()),
+    *(
+        f"{name}_lpdf(a | -b, 0.3 + a * b, b)"
+        for name in "pareto_type_2 exp_mod_normal skew_normal skew_double_exponential".split()
+    ),
+    "skew_double_exponential_lpdf(a | b, 0.5, a) + von_mises_lpdf(a | b, 60 * b)",
+    "pareto_lpdf(1 + a | b, a + b) + beta_proportion_lpdf(a | b, 9 * a)",
+    "discrete_range_lpmf(2 | 1, 3 + whole(9 * a)) * b + hypergeometric_lpmf(2 | 5, 3 + whole(9 * a), 7) * b",
+]
+
+# Stan Math's derivatives of these are approximations.
+_TAILS = {
+    "a | b, 0.3 + a * b": """normal logistic cauchy double_exponential gumbel lognormal weibull gamma
+        inv_gamma beta scaled_inv_chi_square frechet""",
+    "a | 0.2 + 3 * b": "exponential chi_square inv_chi_square rayleigh",
+    "a | -b, 0.8 + a * b, b": "pareto_type_2 exp_mod_normal skew_normal skew_double_exponential",
+    "a - b": "std_normal",
+    "a | 2 + 9 * b, b, 0.3 + a": "student_t",
+    "a | -b, 1 + a": "uniform",
+    "1 + a | b, a + b": "pareto",
+    "0 | a": "bernoulli",
+    "whole(6 * b) | 7, a": "binomial",
+    "whole(6 * b) | 5 * a": "poisson",
+    "whole(6 * b) | 6 * a, 0.3 + b": "neg_binomial neg_binomial_2",
+    "2 | 1, 3 + whole(9 * a)": "discrete_range",
+}
+APPROXIMATE = [
+    *(
+        f"b * ({name}_cdf({args}) + {name}_lcdf({args}) / 2 + {name}_lccdf({args}) / 3)"
+        for args, names in _TAILS.items()
+        for name in names.split()
+    ),
+    "loglogistic_cdf(a | b, 1 + a) + beta_proportion_lcdf(a | b, 9 * a) + beta_proportion_lccdf(a | b, 3)",
+    "normal_cdf([a, b] | 0.5, b) + poisson_lccdf({0, 2} | 3 * a) + poisson_lccdf(-1 | a) + binomial_lcdf(9 | 4, a)",
+    "ordered_probit_lpmf(2 | 2 * a, [0, 0.2 + b]') + ordered_probit_lpmf({1, 3} | [a, b]', [0.3, 1]')",
+    "gamma_p(3 * a, 4 * b) + 2 * gamma_q(1 + a, b) + inc_beta(3 * a, 2 * b, a)",
+    *(
+        f"weigh({solver}(cycle, [a, b]', -b / 9, {{0.4, 1 + a}}{limits}, a, [1, b]', 2)[1 + (a > b)])"
+        for solver, limits in [
+            ("ode_rk45", ""),
+            ("ode_ckrk", ""),
+            ("ode_rk45_tol", ", 1e-8, 1e-8, 1000"),
+            ("ode_ckrk_tol", ", 1e-8, 1e-8, 1000"),
+        ]
+    ),
+    "weigh(ode_rk45(cycle, rep_vector(a, 2 + (which < 0)), 0, linspaced_array(3 + (which < 0), 1, 2), a, [1, b]', 2)[3])",
 ]
 
 CONTAINERS = [
@@ -98,6 +154,30 @@ CONTAINERS = [
     "normal_lpdf(v | r, a) + normal_lpdf(a | v, to_array_1d(v)) + poisson_lpmf({1, 4} | v[1 : 2])",
     "multi_normal_lpdf(v | M[1], S) + multi_normal_cholesky_lpdf(r | M[2], L)",
     "categorical_lpmf(j | softmax(v)) + categorical_logit_lpmf({1, j} | v)",
+    "a * (sum(dims(r)) + dims(M[1 : 2])[1] + dims({v, v})[3] + size(dims(a)) + sum(zeros_int_array(2)) + sum(ones_int_array(n)))",
+    "sub_col(M, 2, j, 2) + sub_row(M, j, 2, 2)' + uniform_simplex(2)",
+    "a * (one_hot_vector(n, j) + one_hot_row_vector(n, 2)' + to_vector(one_hot_array(n, 1)) + to_vector(one_hot_int_array(n, n)))",
+    "a * (linspaced_vector(n, 1, 2) + linspaced_row_vector(n, -1, 0.5)' + to_vector(linspaced_array(n, 0, 1)))",
+    "a * to_vector(append_array(linspaced_int_array(n, 2, 9), linspaced_int_array(2 * n - 1, 1, 3))) / 9",
+    "sort_asc(v) + 2 * sort_desc(r)' + v[sort_indices_asc(r)] + to_vector(sort_indices_desc(v)) * rank(v, j) / 9",
+    "a * quantile(linspaced_vector(n, 1, 5), 0.4)",
+    "rows_dot_product(M, S) + rows_dot_self(M) + columns_dot_product(M, S)' + columns_dot_self(M)' + rows_dot_self(v)",
+    "quad_form_sym(S, M) + trace_quad_form(S, M) + trace_gen_quad_form(L, S, M) + trace_quad_form(M, v)",
+    "(matrix_power(M, 5) + matrix_power(M, j - 1)) / 9 + chol2inv(L) + symmetrize_from_lower_tri(M) + log_determinant_spd(S)",
+    "mdivide_right_spd(r, S) + mdivide_right_tri_low(r, L)",
+    "matrix_exp(M - 9 * a * S) + matrix_exp_multiply(M, L) / 9 + scale_matrix_exp_multiply(a, -M, L)",
+    "to_matrix(to_vector(M[:, 1 : 2]), 2, n, 0) + sum(to_array_1d({{{a, b}}, {{1.0, a}}})[2 : 3])",
+    "multi_normal_lpdf({v, r'} | M[1], S) + multi_normal_prec_lpdf(v | r, S)",
+    "multi_student_t_lpdf(v | 2 + a, r, S) + multi_student_t_cholesky_lpdf(v | 5 * b, r, L)",
+    "multinomial_lpmf(linspaced_int_array(n, 0, n) | softmax(v)) + multinomial_logit_lpmf(one_hot_int_array(n, j) | v)",
+    "dirichlet_lpdf(softmax(v) | 3 * r') + dirichlet_multinomial_lpmf(linspaced_int_array(n, 0, n) | v)",
+    "ordered_logistic_lpmf(j + 1 | 2 * a, cumulative_sum(v)) + ordered_logistic_lpmf({1, n + 1} | [a, b]', cumulative_sum(v))",
+    "(wishart_lpdf(S | n + a, add_diag(S, v)) + inv_wishart_lpdf(S | n + b, add_diag(S, v))) / 9",
+    "(wishart_cholesky_lpdf(L | n + a, add_diag(L, v)) + inv_wishart_cholesky_lpdf(L | n + b, add_diag(L, v))) / 9",
+    "lkj_corr_lpdf(quad_form_diag(S, inv_sqrt(diagonal(S))) | 1 + a) + lkj_corr_cholesky_lpdf(diag_pre_multiply(inv_sqrt(diagonal(S)), L) | 3 * b)",
+    "normal_id_glm_lpdf(v | M, a, r', 1 + b) + bernoulli_logit_glm_lpmf(one_hot_int_array(n, j) | M, a, v)",
+    "poisson_log_glm_lpmf(ones_int_array(n) | M, v, v) / 9 + neg_binomial_2_log_glm_lpmf(j | M, a, v, b) + binomial_logit_glm_lpmf(j | 3, M, a, v)",
+    "ordered_logistic_glm_lpmf(j | M, v, cumulative_sum(v)) + categorical_logit_glm_lpmf(rep_array(j, n) | M, v, S) / 9",
 ]
 
 # Whole bodies, with a container case's variables, that return a real.
@@ -128,6 +208,9 @@ PROGRAMS = [
     "array[2] vector[n] w; w[1] = v; w[2, :] = a * v; w[j, 1] = b; return weigh(w[1] + 2 * w[2]);",
     "array[3] int k = {1, 2, 3}; k[j] = 3; return v[k[1]] + 2 * v[k[2]] + sum(k) + max(k);",
     "vector[20] w; for (i in 1 : 20) w[i] = a ^ i; return sum(w[j : j + 9]);",
+    "tuple(real, tuple(int, vector[n])) q = (1, (j, v)); q.2.2[j] = a * q.2.1; if (a > 0.5) q = (b, (1, M[1]')); return q.1 + weigh(q.2.2);",
+    "vector[n] w = v; vector[n] u = M * v; for (i in 1 : 3) (w, u) = (u, a * w); real s; (s, w) = split((a, w)); return s + weigh(w - u);",
+    "return (a > 0.5 ? split((b, v)) : (a, r')).2[j];",
     "check_small(a); return weigh(shorter(v, n > 2)) + weigh(pick(v, M, a));",
 ]  # fmt: skip
 
@@ -150,6 +233,13 @@ HELPERS = """
     if (cut) return v[1 : 2];
     return v;
   }
+  tuple(real, vector) split(tuple(real, vector) p) {
+    if (p.1 > 0.5) return (2, p.2 * p.1);
+    return (p.1, reverse(p.2));
+  }
+  vector cycle(real t, vector u, real rate, vector w, int n) {
+    return [rate * u[1] - w[1] * prod(u), w[2] * prod(u) - u[2] + sin(n * t)]';
+  }
   vector pick(vector v, matrix M, real a) {
     if (a > 0.5) return M * v;
     return a * v;
@@ -163,6 +253,17 @@ CONTINUOUS_DRAWS = [
         for name in """normal lognormal logistic cauchy double_exponential gumbel gamma inv_gamma
         weibull beta""".split()
     ),
+    *(
+        f"z = {name}_rng(1 + a, 1 + b);"
+        for name in "scaled_inv_chi_square frechet loglogistic pareto".split()
+    ),
+    *(
+        f"z = {name}_rng(a, b, 0.1 + 0.8 * a);"
+        for name in "pareto_type_2 exp_mod_normal skew_normal skew_double_exponential".split()
+    ),
+    "z = inv_chi_square_rng(2 + a) + rayleigh_rng(b);",
+    "z = weigh(multi_student_t_rng(3 + a, v, S)) + weigh(multi_student_t_cholesky_rng(4, v, L));",
+    "z = weigh(multi_normal_rng({v, r'}, S)[j]);",
     "z = a + b * std_normal_rng();",
     "z = uniform_rng(-a, b);",
     "z = exponential_rng(a) + chi_square_rng(5 * b);",
@@ -194,6 +295,10 @@ DISCRETE_DRAWS = [
     "z = beta_binomial_rng(9, 3 * a, 2 * b);",
     "z = categorical_rng(softmax(v)) + v[categorical_logit_rng(a * v)];",
     "z = weigh(to_vector(multinomial_rng(softmax(v), 9 + j))) + weigh(dirichlet_rng(3 * v));",
+    "z = a * discrete_range_rng(-j, 4) + b * hypergeometric_rng(5, 3 + j, 4) + hypergeometric_rng(900, 2000, 3000) / 400.0;",
+    "z = ordered_logistic_rng(a, cumulative_sum(v)) + b * ordered_probit_rng(a, cumulative_sum(v));",
+    "z = weigh(to_vector(multinomial_logit_rng(v, 5))) + weigh(to_vector(dirichlet_multinomial_rng(v, 4)));",
+    "z = weigh(to_vector(bernoulli_logit_glm_rng(M, v, r')));",
     "z = sum(poisson_rng(v)) + sum(binomial_rng({2, 5}, v[1 : 2]));",
     "z = a; int jumps = poisson_rng(2 * b); for (i in 1 : jumps) z += normal_rng(a, b);",
     "z = bernoulli_rng(a) ? normal_rng(1, b) : a * b;",

@@ -22,6 +22,7 @@ from tests.compiler import cases
 ARGUMENTS = "int which, vector p, matrix A"
 VARIABLES = "real a, real b, vector v, row_vector r, matrix M, matrix S, matrix L, int n, int j"
 SCALARS = [f"return {case};" for case in cases.SCALARS + cases.RANDOM]
+APPROXIMATE = [f"return {case};" for case in cases.APPROXIMATE]
 CONTAINERS = [f"return weigh({case});" for case in cases.CONTAINERS] + cases.PROGRAMS
 P = np.array([0.3, -0.2, 0.5, 0.8])
 A = np.array([[2, -3, 1, 0], [9, 5, -2, 1], [1, 4, 8, -3], [-2, 0, 3, 7]]) / 10
@@ -75,7 +76,7 @@ def drawing(bodies):
 WALK = "return normal_rng(0.5 * x, p[3]);"
 PROGRAMS = {
     "scalars": model(
-        f"real f(int which, real a, real b) {{ {harness.dispatch(SCALARS)} }}",
+        f"real f(int which, real a, real b) {{ {harness.dispatch(SCALARS + APPROXIMATE)} }}",
         WALK,
         """return f(which, inv_logit(x * p[4]), inv_logit(p[1] - 0.7 * x))
                   + x * f(which, inv_logit(y * p[4]), inv_logit(p[1]));""",
@@ -104,13 +105,13 @@ def compiled(name):
     return harness.Kernel(PROGRAMS[name], optimise=False)
 
 
-def compare(name, which, settings):
+def compare(name, which, settings, tolerance=1e-9):
     function, theta, pf = oracle(name), np.r_[P, A.ravel()], settings.vector
     function.restype, slope = ctypes.c_double, np.zeros_like(theta)
     expected = function(Y.ctypes, len(Y), pf.ctypes, which, len(P), theta.ctypes, slope.ctypes)
     value, gradient = compiled(name).gradient(Y, settings, which, P, A, vary=[1, 2])
-    assert value == pytest.approx(expected, rel=1e-9)
-    np.testing.assert_allclose(gradient, slope, rtol=0, atol=1e-9 * np.abs(slope).max())
+    assert value == pytest.approx(expected, rel=tolerance)
+    np.testing.assert_allclose(gradient, slope, rtol=0, atol=tolerance * np.abs(slope).max())
 
 
 def numbered(items):
@@ -122,6 +123,11 @@ def numbered(items):
 @numbered(SCALARS)
 def test_scalar_functions(which):
     compare("scalars", which, Settings(particles=37))
+
+
+@numbered(APPROXIMATE)
+def test_distribution_functions_and_solvers(which):
+    compare("scalars", len(SCALARS) + which, Settings(particles=37), 1e-4)
 
 
 @numbered(CONTAINERS)
@@ -148,4 +154,6 @@ def test_the_cases_cover_the_compilers_table():
         if function.body
         for expression in function.body.expressions()
     }
-    assert set(library.FUNCTIONS) <= called
+    # Stan Math takes minutes over these. test_tails.py checks them against SciPy.
+    slow = {f"beta_binomial_{form}" for form in ("cdf", "lcdf", "lccdf")}
+    assert set(library.FUNCTIONS) - called == slow

@@ -1,13 +1,26 @@
 """What the compiler says of a program, and what the C++ that it writes looks like."""
 
 import re
+import subprocess
+from pathlib import Path
 
 import pytest
 
 from pystanpf.compiler import ModelError, translate
+from pystanpf.compiler.library import FUNCTIONS
+from pystanpf.model import translate_program
+from pystanpf.toolchain.bundled import stan_root
+from pystanpf.toolchain.program import Program
 from tests import harness, support
 
 SV = support.source("stochastic_volatility").read_text()
+STIFF = """vector slope(real t, vector u) { return -u; }
+  real f(real x) { return ode_bdf(slope, [x]', 0, {1.0})[1, 1]; }"""
+# What docs/writing.md lists as left out.
+NOT_COMPILED = re.compile(
+    r"(wiener|multi_gp\w*|gaussian_dlm_obs|lkj_cov)_lpdf|hmm_latent_rng"
+    r"|von_mises_(rng|l?c?cdf)|((inv_)?wishart|lkj_corr)(_cholesky)?_rng"
+)
 
 
 def translated(text, kernel="auto"):
@@ -65,10 +78,10 @@ def test_a_misdeclared_model_is_told_what_to_change(old, new, message):
 @pytest.mark.parametrize(
     ("body", "more", "construct"),
     [
-        ("return skew_normal_lpdf(y | x, 1, 2);", "", "skew_normal_lpdf, in observation_lpdf"),
-        ("print(x); return 0;", "", "print, in observation_lpdf"),
+        ("return wiener_lpdf(y | 1, 0.1, 0.5, x);", "", "wiener_lpdf, in observation_lpdf"),
+        ("array[1] tuple(real, int) q = {(x, 1)}; return q[1].1;", "", "Use a tuple of arrays"),
         ("return f(x);", "real f(real x) { return x > 0 ? f(x - 1) : x; }", "recursion, in f"),
-        ("return f(x);", "real f(real x) { return matrix_exp([[x]])[1, 1]; }", "matrix_exp, in f"),
+        ("return f(x);", STIFF, "ode_bdf, in f. Unless the system is stiff, use ode_rk45"),
         ("complex z = x; return get_real(z);", "", "the type complex"),
         ("int n = 2; for (i in 1 : n) n -= 1; return n;", "", "a loop that changes its own bound"),
     ],
@@ -76,11 +89,29 @@ def test_a_misdeclared_model_is_told_what_to_change(old, new, message):
 def test_other_constructs_fall_back_with_their_name(body, more, construct):
     text = with_observation(body, more)
     result = translated(text)
-    assert (result.kernel, result.source) == ("autodiff", "")
-    assert construct in result.warnings[0]
+    assert result.kernel == "mixed"
+    assert "transition_rng_stage" in result.source and "observation_stage" not in result.source
+    [warning] = result.warnings
+    assert construct in warning and warning.endswith("runs observation_lpdf.")
     with pytest.raises(ModelError, match=construct):
         translated(text, "compiled")
     assert translated(text, "autodiff").warnings == ()
+
+
+def test_every_distribution_function_compiles_but_a_short_list():
+    listing = subprocess.check_output(
+        [stan_root() / "stanc", "--dump-stan-math-signatures"], text=True
+    )
+    names = set(re.findall(r"(?m)^(\w+_(?:lp[dm]f|l?c?cdf|rng))\(", listing))
+    assert len(names) > 200
+    assert names - set(FUNCTIONS) == set(filter(NOT_COMPILED.fullmatch, names))
+
+
+@pytest.mark.parametrize("body", ["y ~ normal(x, s); return 0;", "target += -y; return 0;"])
+def test_a_density_that_adds_to_target_is_told_to_return(body):
+    program = Program(Path("model.stan"), with_observation(body), {})
+    with pytest.raises(ValueError, match=r"do not rename it.*`return normal_lpdf"):
+        translate_program(program, stan_root() / "stanc", "auto")
 
 
 def test_a_program_that_does_not_use_the_filter_gets_no_header():

@@ -25,6 +25,19 @@ CONTINUOUS = {
     "beta_rng(a, b)": stats.beta,
     "beta_proportion_rng(a, b)": lambda a, b: stats.beta(a * b, (1 - a) * b),
     "dirichlet_rng([1, a, b]')[2]": lambda a, b: stats.beta(a, 1 + b),
+    "scaled_inv_chi_square_rng(3 * b, a)": lambda a, b: stats.invgamma(1.5 * b, 0, 1.5 * b * a**2),
+    "inv_chi_square_rng(a + b)": lambda a, b: stats.invgamma((a + b) / 2, 0, 0.5),
+    "frechet_rng(b, a)": lambda a, b: stats.invweibull(b, 0, a),
+    "rayleigh_rng(a * b)": lambda a, b: stats.rayleigh(0, a * b),
+    "loglogistic_rng(a, b)": lambda a, b: stats.fisk(b, 0, a),
+    "pareto_rng(a, b)": lambda a, b: stats.pareto(b, 0, a),
+    "pareto_type_2_rng(-a, a, b)": lambda a, b: stats.lomax(b, -a, a),
+    "exp_mod_normal_rng(a, a, b)": lambda a, b: stats.exponnorm(1 / (a * b), a, a),
+    "skew_normal_rng(a, b, -2 * a)": lambda a, b: stats.skewnorm(-2 * a, a, b),
+    "skew_double_exponential_rng(b, b, a)": lambda a, b: stats.laplace_asymmetric(
+        np.sqrt(a / (1 - a)), b, b / np.sqrt(4 * a * (1 - a))
+    ),
+    "multi_student_t_rng(3 * b, [0, a]', [[1, a], [a, b]])[2]": lambda a, b: stats.t(3 * b, a, b**0.5),
 }
 DISCRETE = {
     "bernoulli_logit_rng(a - b)": lambda a, b: stats.bernoulli(special.expit(a - b)),
@@ -37,6 +50,10 @@ DISCRETE = {
     "multinomial_rng(softmax([0, a, b]'), 6)[3]": lambda a, b: stats.binom(
         6, special.softmax([0, a, b])[2]
     ),
+    "discrete_range_rng(1, 4)": lambda a, b: stats.randint(1, 5),
+    "hypergeometric_rng(4, 3, 5)": lambda a, b: stats.hypergeom(8, 3, 4),
+    "ordered_probit_rng(a, [b]')": lambda a, b: stats.bernoulli(stats.norm.cdf(a - b), loc=1),
+    "dirichlet_multinomial_rng([a, b]', 4)[1]": lambda a, b: stats.betabinom(4, a, b),
 }
 
 
@@ -52,8 +69,8 @@ def check(table, draw, gradient):
         distribution = table[draw](a, b)
         if table is DISCRETE:
             return np.log(distribution.pmf(np.arange(20)) @ np.exp(-((np.arange(20) - 1.0) ** 2)))
-        u = (np.arange(20_000) + 0.5) / 20_000
-        return np.log(np.mean(np.exp(-((distribution.ppf(u) - 1) ** 2))))
+        x = np.arange(-6, 8, 2e-4)  # By parts, as the distribution function is continuous.
+        return np.log(2e-4 * np.sum(2 * (x - 1) * np.exp(-((x - 1) ** 2)) * distribution.cdf(x)))
 
     results = over_seeds(
         lambda s: np.r_[kernel.gradient([1], s, 0.7, 1.3, list(table).index(draw), vary=[0, 1])],

@@ -1,4 +1,4 @@
-// The user's own proposal, in a model that only the autodiff kernel can run.
+// The user's own proposal, for the autodiff kernel.
 functions {
   real initial_rng(tuple(real, real) p) {
     return normal_rng(0, p.2);

@@ -154,10 +154,8 @@ def test_smoothed_regimes_against_stans_own():
 
 
 @pytest.mark.parametrize("gradient", ["score", "mop"])
-def test_the_fallback_warns_and_runs_a_custom_proposal(gradient):
-    with pytest.warns(UserWarning, match="does not support .*tuple.*autodiff kernel"):
-        model = pystanpf.compile_model(source("steered"))
-    assert model.kernel == "autodiff"
+def test_the_autodiff_kernel_runs_a_custom_proposal(gradient):
+    model = pystanpf.compile_model(source("steered"), kernel="autodiff")
     y = reference.simulate_linear_gaussian(6, seed=1)
 
     def exact(phi, sigma):

@@ -11,7 +11,7 @@ from .graph import SOURCES, Graph, Node
 LOOPS = ("loop", "particles")
 # Statements that matter for their own sake.
 ADJOINTS = frozenset({"add_read_adj", "add_input_adj"})
-EFFECTS = ADJOINTS | {"require", "put_state", "put_weight", "put_noise", "put_size"}
+EFFECTS = ADJOINTS | {"require", "print", "put_state", "put_weight", "put_noise", "put_size"}
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 
 Levels = defaultdict[Any, int]  # For nodes and buffers.
@@ -163,7 +163,7 @@ def find_per_particle(g: Graph, live: set[Node], varying: Levels) -> set[Node]:
             loads = {n.attr for n in inside if n.op == "load"}
             stores = {n.attr for n in inside if n.op in ("store", "reserve", "fill")}
             if (
-                top.op in ("put_state", "put_weight", "put_noise")
+                top.op in ("put_state", "put_weight", "put_noise", "print")
                 or any(varying[n] or not stay.isdisjoint(operands(n, varying)) for n in inside)
                 or any(b in written or varying[b] for b in loads | stores)
                 or stores & read

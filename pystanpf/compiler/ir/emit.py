@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from collections import Counter, defaultdict
@@ -30,6 +31,10 @@ def _literal(value: float) -> str:
     return f"({value!r})" if repr(value).startswith("-") else repr(value)
 
 
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("??", "?\\?")
+
+
 def _identifier(name: str, number: object) -> str:
     stem = re.sub(r"[\W_]+", "_", name, flags=re.ASCII).strip("_")
     return f"{stem}_{number}" if stem else f"v{number}"
@@ -52,6 +57,7 @@ class Emitter:
         tape: str = "",
     ) -> None:
         self.live = needed(g, [*kept, *(n for n in g.root.walk() if n.op in effects)])
+        self.headers = {OPERATIONS[n.op].header for n in self.live if n.op in OPERATIONS} - {""}
         self._kept, self._tape = kept, tape
         ordered = [n for n in g.root.walk() if n in self.live]
         self._function, self._arguments = function, arguments
@@ -66,6 +72,7 @@ class Emitter:
             elif node.op == "result":
                 self._results[node.args[0]].append(node)
         self._fixed: set[Node] = set()  # The same at every step.
+        self._tables: dict[Node, str] = {}  # For gamma draws with such a shape.
         self._once = 0
         self._indent = 0
         self._views: dict[str, str] = {}
@@ -75,6 +82,7 @@ class Emitter:
         self.members = [
             f"Buffer<{'Pack' if b.varying else 'double'}> {self._buffer(b)};" for b in self._buffers
         ]
+        self.members += [f"GammaTable {name};" for name in self._tables.values()]
         if self._once:
             self.members.append(f"Once<{self._once}> {function}_once_;")
             self.lines.append(f"{function}_once_.done = true;")
@@ -185,16 +193,24 @@ class Emitter:
                 return f"size_ = {first};"
             case "require":
                 values = ", ".join(packs[1:])
-                return f'if (any({self._name(args[0])})) stop({packs[0]}, "{attr}", {{{values}}});'
+                call = f"stop({packs[0]}, {_quoted(attr)}, {{{values}}})"
+                return f"if (any({self._name(args[0])})) {call};"
+            case "print":
+                return f"print({packs[0]}, {packs[1] if packs[1:] else _quoted(attr)});"
         raise AssertionError(f"no C++ for {node.op}")
 
     def _define(self, node: Node) -> None:
         value = self._expression(node)
         if node.op == "mul" and node.varying and self._uses[node] > 1:
             value = f"shared_product({value})"
+        settled = [a in self._fixed or a.op == "const" for a in node.args]
+        if node.op == "log_gamma_quantile" and settled[1]:
+            table = self._tables.setdefault(
+                node.args[1], f"{self._function}_gamma_{len(self._tables)}_"
+            )
+            value = f"{table}.log_quantile({', '.join(map(self._name, node.args))})"
         row = OPERATIONS.get(node.op)
-        fixed = node.op in ("dim", "read", "select") or row
-        if fixed and all(a in self._fixed or a.op == "const" for a in node.args):
+        if (node.op in ("dim", "read", "select") or row) and all(settled):
             self._fixed.add(node)
             if row and row.costly and node.block.parent is None:
                 once = f"{self._function}_once_"

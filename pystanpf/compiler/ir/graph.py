@@ -18,6 +18,7 @@ out of loops. Statements stay where they are made, in order. Beyond ``OPERATIONS
 ``result(statement)``              carried value or yield number ``attr``
 ``reserve(n)``, ``load``, ``store``  on the Buffer ``attr``
 ``require(bad, *values)``          stops the run with the message ``attr``
+``print(alive, value)``            adds the value, or else the text ``attr``, to a particle's line
 ``put_state(d, x, alive)``         the stage's outputs; also ``put_weight(term, alive)``,
                                    ``put_noise(slot, x)`` and ``put_size(n)``
 ``term(k, residual, scale)``       one Gaussian term of the observation density, for the guides

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 _TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
@@ -28,6 +28,7 @@ class Operation:
         takes: ``"real"`` makes every operand real; ``"number"`` does if any is.
         gives: The result's kind, if it is not the last operand's.
         costly: Worth storing rather than computing again.
+        header: The file in stan/special/ that a kernel must include for it.
     """
 
     cpp: str
@@ -37,6 +38,7 @@ class Operation:
     gives: str | None = None
     costly: bool = False
     stan: bool = False
+    header: str = ""
 
 
 def _arithmetic(cpp: str, fold: Callable[..., Any], partials: Callable[..., Any]) -> Operation:
@@ -54,6 +56,11 @@ def _call(
     return Operation(f"{name}({operands})", fold, partials, costly=True, stan=stan)
 
 
+def _special(header: str, name: str, arity: int, partials: Any = None) -> dict[str, Operation]:
+    row = _call(name, None, partials or _no_derivative, arity=arity, stan=False)
+    return {name: replace(row, header=header)}
+
+
 def _no_derivative(g: Any, y: Any, *operands: Any) -> tuple[Any, ...]:
     return tuple(g.op("unknown", x, attr=f"the derivative of {y.op}") for x in operands)
 
@@ -66,6 +73,27 @@ def _pow_partials(g: Any, y: Any, a: Any, b: Any) -> tuple[Any, ...]:
 def _atan2_partials(g: Any, y: Any, a: Any, b: Any) -> tuple[Any, ...]:
     scale = g.inv(a * a + b * b)
     return b * scale, -a * scale
+
+
+def _times_log(g: Any, k: Any, x: Any) -> Any:
+    return g.select(k.eq(0), 0.0, k * g.log(x))
+
+
+def _gamma_tail_partials(g: Any, y: Any, a: Any, x: Any, side: Any) -> tuple[Any, ...]:
+    hazard = g.exp(_times_log(g, a - 1, x) - x - g.op("lgamma", a) - y)
+    return g.op("log_gamma_tail_slope", a, x, side), -side * hazard, None
+
+
+def _inc_beta_partials(g: Any, y: Any, a: Any, b: Any, x: Any, rest: Any) -> tuple[Any, ...]:
+    norm = g.op("lgamma", a) + g.op("lgamma", b) - g.op("lgamma", a + b)
+    hazard = g.exp(_times_log(g, a - 1, x) + _times_log(g, b - 1, rest) - norm - y)
+    return *(g.op("log_inc_beta_slope", a, b, x, rest, first) for first in (1, 0)), hazard, None
+
+
+def _skew_normal_partials(g: Any, y: Any, z: Any, shape: Any) -> tuple[Any, ...]:
+    wide = 1 + shape * shape
+    by_z = math.sqrt(2 / math.pi) * g.exp(g.op("log_Phi", shape * z) - 0.5 * z * z - y)
+    return by_z, -g.exp(-0.5 * z * z * wide - y) / (math.pi * wide)
 
 
 def _quotient(a: int, b: int) -> int:
@@ -110,11 +138,23 @@ OPERATIONS: dict[str, Operation] = {
     "erfc": _call("erfc", math.erfc, lambda g, y, a: (-_TWO_OVER_ROOT_PI * g.exp(-a * a),)),
     "inv_Phi": _call("inv_Phi", None, lambda g, y, a: (math.sqrt(2 * math.pi) * g.exp(0.5 * y * y),)),
     "lgamma": _call("log_gamma", math.lgamma, lambda g, y, a: (g.op("digamma", a),)),
-    "digamma": _call("digamma", None, _no_derivative, stan=False),
+    "digamma": _call("digamma", None, lambda g, y, a: (g.op("trigamma", a),)),
     "floor": _call("floor", math.floor),
     "ceil": _call("ceil", math.ceil),
     "trunc": _call("trunc", math.trunc),
     "round": _call("round"),
+
+    **_special("normal", "log_Phi", 1, lambda g, y, z: (g.exp(-0.5 * z * z - y) / math.sqrt(2 * math.pi),)),
+    **_special("normal", "log_skew_normal_cdf", 2, _skew_normal_partials),
+    **_special("incomplete", "log_gamma_tail", 3, _gamma_tail_partials),
+    **_special("incomplete", "log_gamma_tail_slope", 3),
+    **_special("incomplete", "log_inc_beta", 4, _inc_beta_partials),
+    **_special("incomplete", "log_inc_beta_slope", 5),
+    **_special("rare", "trigamma", 1, lambda g, y, a: (g.op("trigamma_slope", a),)),
+    **_special("rare", "trigamma_slope", 1),
+    **_special("rare", "log_scaled_bessel", 1, lambda g, y, a: (g.op("log_scaled_bessel_slope", a),)),
+    **_special("rare", "log_scaled_bessel_slope", 1),
+    **_special("rare", "lambert_w", 2, lambda g, y, x, branch: (g.exp(-y) / (1 + y), None)),
 
     "lt": _test("{0} < {1}", operator.lt),
     "le": _test("{0} <= {1}", operator.le),
@@ -140,6 +180,7 @@ OPERATIONS: dict[str, Operation] = {
     "poisson_quantile": Operation("poisson_quantile({0}, {1})", gives="int", costly=True),
     "binomial_quantile": Operation("binomial_quantile({0}, {1}, {2})", gives="int", costly=True),
     "neg_binomial_quantile": Operation("neg_binomial_quantile({0}, {1}, {2})", gives="int", costly=True),
+    "hypergeometric_quantile": Operation("hypergeometric_quantile({0}, {1}, {2}, {3})", gives="int", costly=True),
     "log_gamma_quantile": _call(
         "log_gamma_quantile", None, lambda g, y, u, a: (None, g.op("log_gamma_quantile_slope", y, a)),
         arity=2, stan=False,

@@ -37,6 +37,7 @@ class Vectoriser(Copier):
             "noise": self._noise,
             "store": self._store,
             "require": self._require,
+            "print": self._print,
             "put_state": self._put,
             "put_weight": self._put,
         }
@@ -100,6 +101,9 @@ class Vectoriser(Copier):
 
     def _put(self, node: Node, *args: Node) -> Node:
         return self.g.statement(node.op, *args[:-1], shorten(args[-1]))
+
+    def _print(self, node: Node, alive: Node, *value: Node) -> Node:
+        return self.g.statement("print", alive & self._mask, *value, attr=node.attr)
 
     def _require(self, node: Node, bad: Node, *values: Node) -> None:
         mask = self._mask & self._entered(self.g) if self._mask.varying else self._mask

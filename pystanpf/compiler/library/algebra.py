@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from ..context import Context
-from ..errors import Unsupported
 from ..ir.graph import Node
-from ..values import Tensor, Value, Variable, build, each_index, item
+from ..values import Tensor, Value, Variable, build, common_shape, each_index, item
 from . import elementary
 from .containers import as_matrix, transpose
+from .reductions import total
 from .table import FUNCTIONS, builtin
 
 GROUP = "Matrix algebra"
@@ -36,7 +36,7 @@ def matrix_product(ctx: Context, a: Tensor, b: Tensor) -> Tensor:
 
 
 @builtin(elementary.OPERATORS, "Times__", "multiply")
-def _multiply(ctx: Context, a: Value, b: Value) -> Value:
+def multiply(ctx: Context, a: Value, b: Value) -> Value:
     if isinstance(a, Node) or isinstance(b, Node):
         return FUNCTIONS["EltTimes__"].lower(ctx, a, b)
     return (
@@ -129,7 +129,7 @@ def _divide(ctx: Context, a: Value, b: Value) -> Value:
     return transpose(ctx, _solve(ctx, transpose(ctx, b), transpose(ctx, a)))
 
 
-def _identity(ctx: Context, like: Tensor) -> Tensor:
+def identity(ctx: Context, like: Tensor) -> Tensor:
     return Tensor(like.shape, "real", lambda i, j: ctx.g.select(i.eq(j), 1.0, 0.0))
 
 
@@ -151,8 +151,8 @@ def _log_determinant(ctx: Context, a: Tensor) -> Node:
 
 
 builtin(GROUP, "mdivide_left_tri_low")(lambda ctx, a, b: solve_triangular(ctx, a, b))
-builtin(GROUP, "inverse")(lambda ctx, a: _solve(ctx, a, _identity(ctx, a)))
-builtin(GROUP, "inverse_spd")(lambda ctx, a: _solve_spd(ctx, a, _identity(ctx, a)))
+builtin(GROUP, "inverse")(lambda ctx, a: _solve(ctx, a, identity(ctx, a)))
+builtin(GROUP, "inverse_spd")(lambda ctx, a: _solve_spd(ctx, a, identity(ctx, a)))
 builtin(GROUP, "crossprod")(lambda ctx, a: product(ctx, transpose(ctx, a), a))
 builtin(GROUP, "tcrossprod")(lambda ctx, a: product(ctx, a, transpose(ctx, a)))
 builtin(GROUP, "trace")(
@@ -169,6 +169,93 @@ def _lower_square(ctx: Context, a: Tensor) -> Value:
 @builtin(GROUP, "quad_form")
 def _quad_form(ctx: Context, a: Tensor, b: Tensor) -> Value:
     return product(ctx, transpose(ctx, b), matrix_product(ctx, a, b))
+
+
+@builtin(GROUP, "quad_form_sym")
+def _quad_form_sym(ctx: Context, a: Tensor, b: Tensor) -> Value:
+    each_index(
+        ctx, a.shape, lambda i, j: ctx.check(ctx.g.op("fabs", a.at(i, j) - a.at(j, i)) <= _SYMMETRY)
+    )
+    return _quad_form(ctx, a, b)
+
+
+@builtin(GROUP, "trace_quad_form")
+def _trace_quad_form(ctx: Context, a: Tensor, b: Tensor) -> Node:
+    mapped = matrix_product(ctx, a, b)
+    return total(ctx, build(ctx, mapped.shape, lambda *k: b.at(*k) * mapped.at(*k)))
+
+
+@builtin(GROUP, "trace_gen_quad_form")
+def _trace_gen_quad_form(ctx: Context, d: Tensor, a: Tensor, b: Tensor) -> Value:
+    return FUNCTIONS["trace"].lower(ctx, product(ctx, d, _quad_form(ctx, a, b)))  # type: ignore[arg-type]
+
+
+@builtin(GROUP, "matrix_power")
+def _matrix_power(ctx: Context, a: Tensor, exponent: Node) -> Tensor:
+    """By repeated squaring."""
+    n = square_size(ctx, a, "matrix_power")
+    ctx.require(exponent >= 0, "matrix_power needs a power of at least 0, but got {}.", exponent)
+    out, square = Variable(ctx, (n, n)).assign(identity(ctx, a).at), Variable(ctx, (n, n))
+    square.assign(a.at)
+    left, go = ctx.cell(exponent), ctx.cell(exponent > 0)
+
+    def digit(_: Node) -> None:
+        half = ctx.g.op("quotient", left.value, 2)
+        ctx.branch(
+            left.value > 2 * half,
+            lambda: out.assign(matrix_product(ctx, out.read(), square.read()).at),
+        )
+        square.assign(matrix_product(ctx, square.read(), square.read()).at)
+        ctx.set(left, half)
+        ctx.set(go, half > 0)
+
+    ctx.loop(ctx.g.node(32), digit, go)
+    return out.read()
+
+
+@builtin(GROUP, "rows_dot_product")
+def _rows_dot(ctx: Context, a: Tensor, b: Tensor) -> Tensor:
+    a, b = as_matrix(a), as_matrix(b)
+    rows, columns = common_shape(ctx, "rows_dot_product or columns_dot_product", a.shape, b.shape)
+    return build(ctx, [rows], lambda i: ctx.total(0, columns, lambda j: a.at(i, j) * b.at(i, j)))
+
+
+@builtin(GROUP, "columns_dot_product")
+def _columns_dot(ctx: Context, a: Tensor, b: Tensor) -> Tensor:
+    return _rows_dot(ctx, *(transpose(ctx, as_matrix(x)) for x in (a, b)))
+
+
+builtin(GROUP, "rows_dot_self")(lambda ctx, a: _rows_dot(ctx, a, a))
+builtin(GROUP, "columns_dot_self")(lambda ctx, a: _columns_dot(ctx, a, a))
+
+
+@builtin(GROUP, "chol2inv")
+def _chol2inv(ctx: Context, factor: Tensor) -> Value:
+    check_factor(ctx, "chol2inv", factor)
+    inverse = solve_triangular(ctx, factor, identity(ctx, factor))
+    return product(ctx, transpose(ctx, inverse), inverse)
+
+
+@builtin(GROUP, "log_determinant_spd")
+def _log_determinant_spd(ctx: Context, a: Tensor) -> Node:
+    factor = cholesky(ctx, a)
+    return 2 * ctx.total(0, factor.shape[0], lambda k: ctx.g.log(factor.at(k, k)))
+
+
+builtin(GROUP, "mdivide_right_spd")(
+    lambda ctx, b, a: transpose(ctx, _solve_spd(ctx, a, transpose(ctx, b)))
+)
+builtin(GROUP, "mdivide_right_tri_low")(
+    lambda ctx, b, a: transpose(
+        ctx, solve_triangular(ctx, transpose(ctx, a), transpose(ctx, b), lower=False)
+    )
+)
+
+
+@builtin(GROUP, "symmetrize_from_lower_tri")
+def _symmetrize(ctx: Context, a: Tensor) -> Tensor:
+    n = square_size(ctx, a, "symmetrize_from_lower_tri")
+    return a.view((n, n), lambda i, j: ctx.g.select(j <= i, a.at(i, j), a.at(j, i)))
 
 
 @builtin(GROUP, "diag_pre_multiply")
@@ -195,8 +282,6 @@ def _add_diag(ctx: Context, a: Tensor, d: Value) -> Tensor:
 
 def check_factor(ctx: Context, name: str, factor: Tensor, *vectors: Tensor) -> Node:
     """The size that a Cholesky factor and its vectors share."""
-    if any(len(v.shape) != 1 for v in vectors):
-        raise Unsupported(f"{name} on an array of vectors")
     n = square_size(ctx, factor, name)
     for vector in vectors:
         n = ctx.same_size(n, vector.shape[0], name)

@@ -7,9 +7,8 @@ from functools import partial
 
 from .. import indexing
 from ..context import Context
-from ..errors import Unsupported
 from ..ir.graph import Node
-from ..values import Tensor, Value, Variable, build, common_shape, count, item, shape_of
+from ..values import Tensor, Value, Variable, build, choose, common_shape, count, item, shape_of
 from .table import builtin
 
 GROUP = "Containers"
@@ -41,6 +40,15 @@ builtin(GROUP, "rows")(lambda ctx, x: as_matrix(x).shape[0])
 builtin(GROUP, "cols")(lambda ctx, x: as_matrix(x).shape[1])
 
 
+@builtin(GROUP, "dims")
+def _dims(ctx: Context, x: Value) -> Tensor:
+    sizes = as_matrix(x).shape if isinstance(x, Tensor) and not x.type.arrays else shape_of(x)
+    if isinstance(x, Tensor) and x.type.arrays and x.type.base.endswith("vector"):
+        last = (sizes[-1], ctx.g.node(1))
+        sizes = (*sizes[:-1], *(last if x.type.base == "vector" else last[::-1]))
+    return Tensor((ctx.g.node(len(sizes)),), "int", lambda k: choose(ctx, sizes, k, "int"))
+
+
 def _sizes(ctx: Context, *sizes: Node) -> tuple[Node, ...]:
     ctx.check(*(n >= 0 for n in sizes))
     return tuple(ctx.shared(ctx.g.select(n < 0, 0, n)) for n in sizes)
@@ -66,6 +74,39 @@ for _fill, _stem in ((0.0, "zeros"), (1.0, "ones")):
     )
 
 
+builtin(GROUP, "zeros_int_array")(lambda ctx, n: _repeat(ctx, ctx.g.node(0), n))
+builtin(GROUP, "ones_int_array")(lambda ctx, n: _repeat(ctx, ctx.g.node(1), n))
+builtin(GROUP, "uniform_simplex")(lambda ctx, n: _repeat(ctx, ctx.g.inv(n), n))
+
+
+@builtin(GROUP, *(f"one_hot_{form}" for form in ("vector", "row_vector", "array", "int_array")))
+def _one_hot(ctx: Context, n: Node, place: Node) -> Tensor:
+    ctx.check(place >= 1, place <= n)
+    return Tensor(_sizes(ctx, n), "int", lambda k: ctx.g.select(place.eq(k + 1), 1, 0))
+
+
+@builtin(GROUP, *(f"linspaced_{form}" for form in ("vector", "row_vector", "array")))
+def _linspaced(ctx: Context, n: Node, low: Node, high: Node) -> Tensor:
+    g = ctx.g
+    ctx.check(g.finite(low), g.finite(high), high >= low)
+    step = (high - low) / g.select(n > 1, n - 1, 1)
+    return Tensor(_sizes(ctx, n), "real", lambda k: g.select(n.eq(k + 1), high, low + k * step))
+
+
+@builtin(GROUP, "linspaced_int_array")
+def _linspaced_integers(ctx: Context, n: Node, low: Node, high: Node) -> Tensor:
+    """Even strides that may stop short of ``high``, or else even repeats, as Eigen makes them."""
+    g, span = ctx.g, high - low
+    ctx.check(span >= 0)
+    stride, repeats = g.op("quotient", span, n - 1), g.op("quotient", n + span, span + 1)
+
+    def at(k: Node) -> Node:
+        offset = g.select(span + 1 < n, g.op("quotient", k, repeats), k * stride)
+        return g.select(n.eq(1), high, low + offset)
+
+    return Tensor(_sizes(ctx, n), "int", at)
+
+
 @builtin(GROUP, "diag_matrix")
 def _diag_matrix(ctx: Context, x: Tensor) -> Tensor:
     return x.view(x.shape * 2, lambda i, j: ctx.g.select(i.eq(j), x.at(i), 0.0))
@@ -87,14 +128,14 @@ def _flatten(ctx: Context, x: Tensor) -> Tensor:
     """Matrices go by columns, arrays with their last index fastest."""
     if len(x.shape) == 1:
         return x
-    if len(x.shape) > 2:
-        raise Unsupported("flattening a container of three or more dimensions")
     source = transpose(ctx, x) if x.type.base == "matrix" else x
-    width = source.shape[1]
 
     def at(k: Node) -> Node:
-        outer = ctx.g.op("quotient", k, width)
-        return source.at(outer, k - outer * width)
+        index: list[Node] = []
+        for width in source.shape[:0:-1]:
+            outer = ctx.g.op("quotient", k, width)
+            index, k = [k - outer * width, *index], outer
+        return source.at(k, *index)
 
     return x.view([count(ctx, x.shape)], at)
 
@@ -103,11 +144,12 @@ def _flatten(ctx: Context, x: Tensor) -> Tensor:
 def _to_matrix(ctx: Context, x: Tensor, *sizes: Node) -> Tensor:
     if not sizes:
         return as_matrix(x)
-    if len(sizes) != 2:
-        raise Unsupported("to_matrix with a storage order")
-    flat, shape = _flatten(ctx, x), _sizes(ctx, *sizes)
+    flat, shape = _flatten(ctx, x), _sizes(ctx, *sizes[:2])
+    by_rows = sizes[2].eq(0) if len(sizes) > 2 else False
     ctx.same_size(flat.shape[0], count(ctx, shape), "to_matrix")
-    return x.view(shape, lambda i, j: flat.at(j * shape[0] + i))
+    return x.view(
+        shape, lambda i, j: flat.at(ctx.g.select(by_rows, i * shape[1] + j, j * shape[0] + i))
+    )
 
 
 def _cut(ctx: Context, name: str, x: Tensor, *runs: tuple[Node, Node]) -> Value:
@@ -130,6 +172,14 @@ def _row(ctx: Context, x: Tensor, i: Node) -> Value:
 
 
 builtin(GROUP, "col")(lambda ctx, x, j: _row(ctx, transpose(ctx, x), j))
+
+
+@builtin(GROUP, "sub_row")
+def _sub_row(ctx: Context, x: Tensor, i: Node, j: Node, n: Node) -> Value:
+    return _cut(ctx, "sub_row or sub_col", _row(ctx, x, i), (j, n))  # type: ignore[arg-type]
+
+
+builtin(GROUP, "sub_col")(lambda ctx, x, i, j, n: _sub_row(ctx, transpose(ctx, x), j, i, n))
 
 
 @builtin(GROUP, "reverse")

@@ -14,7 +14,7 @@ from .. import indexing
 from ..context import Context
 from ..ir.graph import Graph, Node
 from ..values import Tensor, Value, Variable, item
-from .algebra import check_factor, cholesky
+from .algebra import check_factor
 from .elementary import lbeta, lchoose, lgamma, log1m, log1p_exp
 from .reductions import log_softmax, total
 from .table import F, builtin, summed
@@ -23,7 +23,7 @@ GROUP = "Densities"
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-def _density(name: str) -> Callable[[F], F]:
+def density(name: str) -> Callable[[F], F]:
     """Adds a density of scalars, summed over containers."""
 
     def add(scalar: F) -> F:
@@ -50,12 +50,12 @@ def times_log(k: Node, log_x: Node) -> Node:
     return k.graph.select(k.eq(0), 0.0, k * log_x)
 
 
-def _within(support: Node, value: Node) -> Node:
+def within(support: Node, value: Node) -> Node:
     return value.graph.select(support, value, -math.inf)
 
 
 def _point_mass(k: Node, at: Node | int = 0) -> Node:
-    return _within(k.eq(at), k.graph.node(0.0))
+    return within(k.eq(at), k.graph.node(0.0))
 
 
 # The densities of standardised variables, which the draws use too.
@@ -86,10 +86,10 @@ def _located(
 
 
 for _name in ("logistic", "cauchy", "double_exponential", "gumbel"):
-    _density(f"{_name}_lpdf")(partial(_located, STANDARD[_name]))
+    density(f"{_name}_lpdf")(partial(_located, STANDARD[_name]))
 
 
-@_density("normal_lpdf")
+@density("normal_lpdf")
 def _normal(ctx: Context, y: Node, mu: Node, sigma: Node) -> Node:
     g = ctx.g
     ctx.check(y.eq(y), g.finite(mu), sigma > 0)
@@ -97,49 +97,49 @@ def _normal(ctx: Context, y: Node, mu: Node, sigma: Node) -> Node:
     return g.op("gaussian", shifted(STANDARD["normal"], y, mu, sigma))
 
 
-@_density("std_normal_lpdf")
+@density("std_normal_lpdf")
 def _std_normal(ctx: Context, y: Node) -> Node:
     return _normal(ctx, y, ctx.g.node(0.0), ctx.g.node(1.0))
 
 
-@_density("lognormal_lpdf")
+@density("lognormal_lpdf")
 def _lognormal(ctx: Context, y: Node, mu: Node, sigma: Node) -> Node:
     ctx.check(y >= 0, ctx.g.finite(sigma))
     log_y = ctx.g.log(y)
-    return _within(y > 0, _normal(ctx, log_y, mu, sigma) - log_y)
+    return within(y > 0, _normal(ctx, log_y, mu, sigma) - log_y)
 
 
-@_density("student_t_lpdf")
+@density("student_t_lpdf")
 def _student_t(ctx: Context, y: Node, nu: Node, mu: Node, sigma: Node) -> Node:
     ctx.check(positive(nu))
     return _located(partial(standard_t, nu), ctx, y, mu, sigma)
 
 
-@_density("uniform_lpdf")
+@density("uniform_lpdf")
 def _uniform(ctx: Context, y: Node, low: Node, high: Node) -> Node:
     ctx.check(y.eq(y), positive(high - low))
-    return _within((y >= low) & (y <= high), -ctx.g.log(high - low))
+    return within((y >= low) & (y <= high), -ctx.g.log(high - low))
 
 
-@_density("exponential_lpdf")
+@density("exponential_lpdf")
 def _exponential(ctx: Context, y: Node, rate: Node) -> Node:
     ctx.check(y >= 0, positive(rate))
     return ctx.g.log(rate) - rate * y
 
 
-@_density("gamma_lpdf")
+@density("gamma_lpdf")
 def _gamma(ctx: Context, y: Node, shape: Node, rate: Node) -> Node:
     g = ctx.g
     ctx.check(positive(y), positive(shape), positive(rate))
     return shape * g.log(rate) - lgamma(g, shape) + (shape - 1) * g.log(y) - rate * y
 
 
-@_density("inv_gamma_lpdf")
+@density("inv_gamma_lpdf")
 def _inv_gamma(ctx: Context, y: Node, shape: Node, scale: Node) -> Node:
     g = ctx.g
     ctx.check(y.eq(y), positive(shape), positive(scale))
     value = shape * g.log(scale) - lgamma(g, shape) - (shape + 1) * g.log(y) - scale * g.inv(y)
-    return _within(y > 0, value)
+    return within(y > 0, value)
 
 
 def weibull(y: Node, shape: Node, scale: Node) -> Node:
@@ -148,13 +148,13 @@ def weibull(y: Node, shape: Node, scale: Node) -> Node:
     return g.log(shape) - g.log(scale) + times_log(shape - 1, z) - g.exp(shape * z)
 
 
-@_density("weibull_lpdf")
+@density("weibull_lpdf")
 def _weibull(ctx: Context, y: Node, shape: Node, scale: Node) -> Node:
     ctx.check(ctx.g.finite(y), positive(shape), positive(scale))
-    return _within(y >= 0, weibull(y, shape, scale))
+    return within(y >= 0, weibull(y, shape, scale))
 
 
-@_density("beta_lpdf")
+@density("beta_lpdf")
 def _beta(ctx: Context, y: Node, a: Node, b: Node) -> Node:
     g = ctx.g
     ctx.check(probability(y), positive(a), positive(b))
@@ -166,13 +166,13 @@ def poisson(k: Node, rate: Node) -> Node:
     return times_log(k, g.log(rate)) - rate - lgamma(g, k + 1)
 
 
-@_density("poisson_lpmf")
+@density("poisson_lpmf")
 def _poisson(ctx: Context, k: Node, rate: Node) -> Node:
     ctx.check(k >= 0, rate >= 0)
-    return _within(ctx.g.finite(rate), poisson(k, rate))
+    return within(ctx.g.finite(rate), poisson(k, rate))
 
 
-@_density("poisson_log_lpmf")
+@density("poisson_log_lpmf")
 def _poisson_log(ctx: Context, k: Node, alpha: Node) -> Node:
     return _poisson(ctx, k, ctx.g.exp(alpha))
 
@@ -182,43 +182,43 @@ def binomial(k: Node, n: Node, p: Node) -> Node:
     return lchoose(g, n, k) + times_log(k, g.log(p)) + times_log(n - k, log1m(g, p))
 
 
-@_density("binomial_lpmf")
+@density("binomial_lpmf")
 def _binomial(ctx: Context, k: Node, n: Node, p: Node) -> Node:
     ctx.check(k >= 0, n >= 0, probability(p))
-    return _within(k <= n, binomial(k, n, p))
+    return within(k <= n, binomial(k, n, p))
 
 
-@_density("binomial_logit_lpmf")
+@density("binomial_logit_lpmf")
 def _binomial_logit(ctx: Context, k: Node, n: Node, alpha: Node) -> Node:
     g = ctx.g
     ctx.check(k >= 0, n >= 0, alpha.eq(alpha))
     terms = times_log(k, log1p_exp(g, -alpha)) + times_log(n - k, log1p_exp(g, alpha))
-    return _within(k <= n, lchoose(g, n, k) - terms)
+    return within(k <= n, lchoose(g, n, k) - terms)
 
 
 def bernoulli(k: Node, p: Node) -> Node:
     return k.graph.select(k.eq(1), k.graph.log(p), log1m(k.graph, p))
 
 
-@_density("bernoulli_lpmf")
+@density("bernoulli_lpmf")
 def _bernoulli(ctx: Context, k: Node, p: Node) -> Node:
     ctx.check(probability(k), probability(p))
     return bernoulli(k, p)
 
 
-@_density("bernoulli_logit_lpmf")
+@density("bernoulli_logit_lpmf")
 def _bernoulli_logit(ctx: Context, k: Node, alpha: Node) -> Node:
     ctx.check(probability(k), alpha.eq(alpha))
     return -log1p_exp(ctx.g, (1 - 2 * k) * alpha)
 
 
-@_density("beta_binomial_lpmf")
+@density("beta_binomial_lpmf")
 def _beta_binomial(ctx: Context, k: Node, n: Node, a: Node, b: Node) -> Node:
     g = ctx.g
     ctx.check(n >= 0, nonnegative(a), nonnegative(b), a + b > 0)
     value = lchoose(g, n, k) + lbeta(g, k + a, n - k + b) - lbeta(g, a, b)
     limit = _point_mass(k, g.select(a.eq(0), 0, n))
-    return g.select(a.eq(0) | b.eq(0), limit, _within((k >= 0) & (k <= n), value))
+    return g.select(a.eq(0) | b.eq(0), limit, within((k >= 0) & (k <= n), value))
 
 
 def _neg_binomial_coefficient(k: Node, phi: Node) -> Node:
@@ -250,18 +250,18 @@ def mean_of_neg_binomial(ctx: Context, alpha: Node, beta: Node) -> Node:
     return alpha / beta
 
 
-@_density("neg_binomial_2_lpmf")
+@density("neg_binomial_2_lpmf")
 def _neg_binomial_2(ctx: Context, k: Node, mu: Node, phi: Node) -> Node:
     ctx.check(k >= 0, nonnegative(mu), phi >= 0)
     return neg_binomial(k, mu, phi)
 
 
-@_density("neg_binomial_lpmf")
+@density("neg_binomial_lpmf")
 def _neg_binomial_by_shape(ctx: Context, k: Node, alpha: Node, beta: Node) -> Node:
     return _neg_binomial_2(ctx, k, mean_of_neg_binomial(ctx, alpha, beta), alpha)
 
 
-@_density("neg_binomial_2_log_lpmf")
+@density("neg_binomial_2_log_lpmf")
 def _neg_binomial_2_log(ctx: Context, k: Node, eta: Node, phi: Node) -> Node:
     g = ctx.g
     ctx.check(k >= 0, eta < math.inf, phi >= 0)
@@ -292,22 +292,16 @@ def _categorical_logit(ctx: Context, y: Value, logits: Tensor) -> Node:
     return _category(ctx, "categorical_logit_lpmf", y, log_softmax(ctx, logits))
 
 
-@builtin(GROUP, "multi_normal_cholesky_lpdf")
 def multi_normal_cholesky(ctx: Context, y: Tensor, mu: Tensor, factor: Tensor) -> Node:
     """One component at a time, each given the earlier ones."""
     n = check_factor(ctx, "multi_normal_lpdf", factor, y, mu)
-    white, density = Variable(ctx, [n], name="white"), ctx.cell(0.0)
+    white, so_far = Variable(ctx, [n], name="white"), ctx.cell(0.0)
 
     def component(i: Node) -> None:
         centre = mu.at(i) + ctx.total(0, i, lambda j: factor.at(i, j) * white.get(j))
         observed, scale = y.at(i), factor.at(i, i)
         white.set((observed - centre) * ctx.g.inv(scale), i)
-        ctx.set(density, density.value + _normal(ctx, observed, centre, scale))
+        ctx.set(so_far, so_far.value + _normal(ctx, observed, centre, scale))
 
     ctx.each(0, n, component)
-    return density.value
-
-
-@builtin(GROUP, "multi_normal_lpdf")
-def _multi_normal(ctx: Context, y: Tensor, mu: Tensor, covariance: Tensor) -> Node:
-    return multi_normal_cholesky(ctx, y, mu, cholesky(ctx, covariance))
+    return so_far.value

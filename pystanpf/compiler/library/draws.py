@@ -14,7 +14,7 @@ from ..errors import Unsupported
 from ..ir.graph import Graph, Node
 from ..values import Tensor, Variable, build
 from . import densities
-from .algebra import check_factor, cholesky
+from .algebra import check_factor
 from .densities import STANDARD, nonnegative, positive, probability
 from .elementary import lbeta, lgamma, log1m, log1p_exp
 from .reductions import softmax, total
@@ -36,7 +36,7 @@ def _draw(name: str, kind: str = "real") -> Callable[[F], F]:
     return add
 
 
-def _noise(ctx: Context, kind: str = "uniform") -> Node:
+def noise(ctx: Context, kind: str = "uniform") -> Node:
     if ctx.mode == "replay":  # The draw is read from the state, and the stage is given no noise.
         return ctx.g.undefined("real")
     return ctx.g.pure("noise", ctx.advance(ctx.slot), kind="real", attr=kind)
@@ -78,7 +78,7 @@ _QUANTILES: dict[str, Callable[[Graph, Node], Node]] = {
 
 
 def _by_quantile(family: str, ctx: Context, mu: Node, sigma: Node) -> Node:
-    return _shift_scale(ctx, mu, sigma, _QUANTILES[family](ctx.g, _noise(ctx)), STANDARD[family])
+    return _shift_scale(ctx, mu, sigma, _QUANTILES[family](ctx.g, noise(ctx)), STANDARD[family])
 
 
 for _family in _QUANTILES:
@@ -87,7 +87,7 @@ for _family in _QUANTILES:
 
 @_draw("normal_rng")
 def _normal(ctx: Context, mu: Node, sigma: Node) -> Node:
-    return _shift_scale(ctx, mu, sigma, _noise(ctx, "normal"), STANDARD["normal"])
+    return _shift_scale(ctx, mu, sigma, noise(ctx, "normal"), STANDARD["normal"])
 
 
 _draw("std_normal_rng")(lambda ctx: _normal(ctx, ctx.g.node(0.0), ctx.g.node(1.0)))
@@ -101,12 +101,12 @@ def _lognormal(ctx: Context, mu: Node, sigma: Node) -> Node:
 
 def _log_gamma(ctx: Context, shape: Node) -> Node:
     ctx.check(positive(shape))
-    return ctx.g.op("log_gamma_quantile", _noise(ctx), shape)
+    return ctx.g.op("log_gamma_quantile", noise(ctx), shape)
 
 
 @_draw("student_t_rng")
 def _student_t(ctx: Context, nu: Node, mu: Node, sigma: Node) -> Node:
-    g, z = ctx.g, _noise(ctx, "normal")
+    g, z = ctx.g, noise(ctx, "normal")
     e = z * g.exp(0.5 * (g.log(0.5 * nu) - _log_gamma(ctx, 0.5 * nu)))
     return _shift_scale(ctx, mu, sigma, e, partial(densities.standard_t, nu))
 
@@ -117,7 +117,7 @@ def _uniform(ctx: Context, low: Node, high: Node) -> Node:
     if ctx.mode == "replay":
         raise Unsupported("the density of a uniform draw")
     ctx.check(ctx.g.finite(low), high >= low, ctx.g.finite(high))
-    return low + (high - low) * _noise(ctx)
+    return low + (high - low) * noise(ctx)
 
 
 def _log_of_gamma(ctx: Context, shape: Node, rate: Node) -> Node:
@@ -143,7 +143,7 @@ def _exponential(ctx: Context, rate: Node) -> Node:
     g = ctx.g
     ctx.check(rate >= 0)
     spread, edge = positive(rate), g.select(rate.eq(0), math.inf, 0.0)
-    value = g.select(spread, -log1m(g, _noise(ctx)) * g.inv(rate), edge)
+    value = g.select(spread, -log1m(g, noise(ctx)) * g.inv(rate), edge)
     return _settle(
         ctx, value, lambda x: g.select(x >= 0, g.log(rate) - rate * x, -math.inf), spread
     )
@@ -154,7 +154,7 @@ def _weibull(ctx: Context, shape: Node, scale: Node) -> Node:
     g = ctx.g
     ctx.check(positive(shape), scale >= 0)
     spread, edge = positive(scale), g.select(scale.eq(0), 0.0, math.inf)
-    value = g.select(spread, scale * g.exp(g.log(-log1m(g, _noise(ctx))) * g.inv(shape)), edge)
+    value = g.select(spread, scale * g.exp(g.log(-log1m(g, noise(ctx))) * g.inv(shape)), edge)
     return _settle(ctx, value, lambda x: densities.weibull(x, shape, scale), spread)
 
 
@@ -174,7 +174,7 @@ def _beta(ctx: Context, a: Node, b: Node) -> Node:
 _draw("beta_proportion_rng")(lambda ctx, mu, kappa: _beta(ctx, mu * kappa, (1 - mu) * kappa))
 
 
-def _count(ctx: Context, valid: Node, value: Node, density: Callable[[Node], Node]) -> Node:
+def count(ctx: Context, valid: Node, value: Node, density: Callable[[Node], Node]) -> Node:
     """A dead particle's count is zero, since it may yet bound a loop."""
     ctx.check(valid)
     return _settle(ctx, ctx.g.select(valid, value, 0), density)
@@ -182,14 +182,14 @@ def _count(ctx: Context, valid: Node, value: Node, density: Callable[[Node], Nod
 
 @_draw("bernoulli_rng", "int")
 def _bernoulli(ctx: Context, p: Node) -> Node:
-    value = ctx.g.select(_noise(ctx) > 1 - p, 1, 0)
-    return _count(ctx, probability(p), value, lambda k: densities.bernoulli(k, p))
+    value = ctx.g.select(noise(ctx) > 1 - p, 1, 0)
+    return count(ctx, probability(p), value, lambda k: densities.bernoulli(k, p))
 
 
 @_draw("binomial_rng", "int")
 def _binomial(ctx: Context, n: Node, p: Node) -> Node:
-    value = ctx.g.op("binomial_quantile", _noise(ctx), n, p)
-    return _count(
+    value = ctx.g.op("binomial_quantile", noise(ctx), n, p)
+    return count(
         ctx,
         (n >= 0) & probability(p),
         value,
@@ -199,19 +199,19 @@ def _binomial(ctx: Context, n: Node, p: Node) -> Node:
 
 @_draw("poisson_rng", "int")
 def _poisson(ctx: Context, rate: Node) -> Node:
-    value = ctx.g.op("poisson_quantile", _noise(ctx), rate)
-    return _count(
+    value = ctx.g.op("poisson_quantile", noise(ctx), rate)
+    return count(
         ctx, (rate >= 0) & (rate < _LARGEST_RATE), value, lambda k: densities.poisson(k, rate)
     )
 
 
 @_draw("neg_binomial_2_rng", "int")
 def _neg_binomial_2(ctx: Context, mu: Node, phi: Node) -> Node:
-    value = ctx.g.op("neg_binomial_quantile", _noise(ctx), mu, phi)
+    value = ctx.g.op("neg_binomial_quantile", noise(ctx), mu, phi)
     valid = (mu >= 0) & (mu < _LARGEST_RATE) & (phi >= 0)
     if ctx.mode != "replay":
         valid &= value < 2 * _LARGEST_RATE
-    return _count(ctx, valid, value, lambda k: densities.neg_binomial(k, mu, phi))
+    return count(ctx, valid, value, lambda k: densities.neg_binomial(k, mu, phi))
 
 
 _draw("bernoulli_logit_rng", "int")(lambda ctx, x: _bernoulli(ctx, ctx.g.op("inv_logit", x)))
@@ -226,7 +226,7 @@ _draw("beta_binomial_rng", "int")(lambda ctx, n, a, b: _binomial(ctx, n, _beta(c
 @builtin(GROUP, "categorical_rng")
 def _categorical(ctx: Context, p: Tensor) -> Node:
     densities.check_simplex(ctx, p)
-    u, below = _noise(ctx), ctx.cell(0.0)
+    u, below = noise(ctx), ctx.cell(0.0)
 
     def consider(chosen: Node, k: Node) -> Node:
         share, before = p.at(k), below.value
@@ -244,13 +244,13 @@ def _multinomial(ctx: Context, p: Tensor, n: Node) -> Tensor:
     densities.check_simplex(ctx, p)
     left = ctx.cell(n)
 
-    def count(k: Node) -> Node:
+    def share(k: Node) -> Node:
         rest = ctx.total(k, p.shape[0], p.at)
         drawn = _binomial(ctx, left.value, ctx.g.select(rest > 0, p.at(k) / rest, 0.0))
         ctx.set(left, left.value - drawn)
         return drawn
 
-    return build(ctx, p.shape, count, "int")
+    return build(ctx, p.shape, share, "int")
 
 
 @builtin(GROUP, "dirichlet_rng")
@@ -260,15 +260,14 @@ def _dirichlet(ctx: Context, shapes: Tensor) -> Tensor:
     return softmax(ctx, build(ctx, shapes.shape, lambda k: _log_of_gamma(ctx, shapes.at(k), one)))
 
 
-@builtin(GROUP, "multi_normal_cholesky_rng")
-def _multi_normal_cholesky(ctx: Context, mu: Tensor, factor: Tensor) -> Tensor:
+def multi_normal_cholesky(ctx: Context, mu: Tensor, factor: Tensor) -> Tensor:
     """One component at a time, each given the earlier ones."""
     g, n = ctx.g, check_factor(ctx, "multi_normal_rng", factor, mu)
     x, white = Variable(ctx, [n]), Variable(ctx, [n], name="white")
 
     def component(i: Node) -> None:
         centre = mu.at(i) + ctx.total(0, i, lambda j: factor.at(i, j) * white.get(j))
-        scale, e = factor.at(i, i), _noise(ctx, "normal")
+        scale, e = factor.at(i, i), noise(ctx, "normal")
         drawn = _shift_scale(ctx, centre, scale, e, STANDARD["normal"])
         if ctx.mode != "pathwise":
             e = g.select(scale > 0, (drawn - centre) * g.inv(scale), e)
@@ -277,8 +276,3 @@ def _multi_normal_cholesky(ctx: Context, mu: Tensor, factor: Tensor) -> Tensor:
 
     ctx.each(0, n, component)
     return x.read()
-
-
-builtin(GROUP, "multi_normal_rng")(
-    lambda ctx, mu, covariance: _multi_normal_cholesky(ctx, mu, cholesky(ctx, covariance))
-)

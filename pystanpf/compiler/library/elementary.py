@@ -54,12 +54,24 @@ def log_sum_exp(g: Graph, a: Node, b: Node) -> Node:
     return g.select(low.eq(-math.inf) | high.eq(math.inf), high, high + log1p_exp(g, low - high))
 
 
-def _log1m_exp(g: Graph, x: Node) -> Node:
+def log1m_exp(g: Graph, x: Node) -> Node:
     return g.select(x > -math.log(2), g.log(-g.op("expm1", x)), log1m(g, g.exp(x)))
 
 
 def _multiply_log(g: Graph, a: Node, b: Node) -> Node:
     return g.select(a.eq(0) & b.eq(0), 0.0, a * g.log(b))
+
+
+def _tgamma(g: Graph, x: Node) -> Node:
+    sign = g.select((x < 0) & (g.op("sin", math.pi * x) < 0), -1.0, 1.0)
+    value = sign * g.exp(lgamma(g, x))
+    # At a whole number the result is whole, and a model may rely on that.
+    return value + g.select(x.eq(g.op("floor", x)), g.op("round", value) - g.op("hold", value), 0.0)
+
+
+def _owens_t(g: Graph, h: Node, a: Node) -> Node:
+    z = g.select(h > 0, -h, h)
+    return 0.5 * (normal_cdf(g, z) - g.exp(g.op("log_skew_normal_cdf", z, a)))
 
 
 # Functions that are written in terms of the graph's operations, and so need no derivative.
@@ -68,8 +80,8 @@ COMPOSITES: dict[str, Callable[..., Node]] = {
     "inv_square": lambda g, x: g.inv(x * x),
     "inv_sqrt": lambda g, x: g.inv(g.sqrt(x)),
     "log1m": log1m,
-    "log1m_exp": _log1m_exp,
-    "log_diff_exp": lambda g, a, b: a + _log1m_exp(g, b - a),
+    "log1m_exp": log1m_exp,
+    "log_diff_exp": lambda g, a, b: a + log1m_exp(g, b - a),
     "logit": lambda g, p: g.log(p / (1 - p)),
     "log_inv_logit": lambda g, x: -log1p_exp(g, -x),
     "log1m_inv_logit": lambda g, x: -log1p_exp(g, x),
@@ -86,6 +98,22 @@ COMPOSITES: dict[str, Callable[..., Node]] = {
     "lmultiply": _multiply_log,
     "lbeta": lbeta,
     "lchoose": lchoose,
+    "beta": lambda g, a, b: g.exp(lbeta(g, a, b)),
+    "tgamma": _tgamma,
+    "trigamma": lambda g, x: g.op("trigamma", x),
+    "gamma_p": lambda g, a, x: g.exp(g.op("log_gamma_tail", a, x, -1)),
+    "gamma_q": lambda g, a, x: g.exp(g.op("log_gamma_tail", a, x, 1)),
+    "inc_beta": lambda g, a, b, x: g.exp(g.op("log_inc_beta", a, b, x, 1 - x)),
+    "log_rising_factorial": lambda g, x, n: lgamma(g, x + n) - lgamma(g, x),
+    "log_falling_factorial": lambda g, x, n: lgamma(g, x + 1) - lgamma(g, x - n + 1),
+    "log_inv_logit_diff": lambda g, a, b: log1m_exp(g, b - a) - log1p_exp(g, -a) - log1p_exp(g, b),
+    "binary_log_loss": lambda g, k, p: -g.select(k.eq(0), log1m(g, p), g.log(p)),
+    "std_normal_qf": lambda g, p: g.op("inv_Phi", p),
+    "inv_erfc": lambda g, x: -math.sqrt(0.5) * g.op("inv_Phi", 0.5 * x),
+    "owens_t": _owens_t,
+    "lambert_w0": lambda g, x: g.op("lambert_w", x, 0),
+    "lambert_wm1": lambda g, x: g.op("lambert_w", x, -1),
+    "ldexp": lambda g, x, n: x * g.op("exp2", n),
     "step": lambda g, x: g.select(x < 0, 0.0, 1.0),
 }
 
@@ -168,6 +196,34 @@ def _abs(ctx: Context, x: Value) -> Value:
     if x.kind == "real":
         return _operation("fabs", ctx, x)
     return elementwise(ctx, "abs", lambda n: ctx.g.select(n < 0, -n, n), [x], "int")
+
+
+@builtin(GROUP, "choose")
+def _choose(ctx: Context, n: Value, k: Value) -> Value:
+    def scalar(n: Node, k: Node) -> Node:
+        value = ctx.g.select(k > n, 0.0, ctx.g.op("round", ctx.g.exp(lchoose(ctx.g, n, k))))
+        ctx.check(n >= 0, k >= 0, value < 2.0**31)
+        return ctx.g.op("whole", value)
+
+    return elementwise(ctx, "choose", scalar, [n, k], "int")
+
+
+def _factorial(sign: int, ctx: Context, x: Value, n: Value) -> Value:
+    def scalar(x: Node, n: Node) -> Node:
+        ctx.check(n >= 0)
+        return ctx.fold(0, n, 1.0, lambda so_far, k: so_far * (x + sign * k))
+
+    return elementwise(ctx, "a rising or falling factorial", scalar, [x, n])
+
+
+builtin(GROUP, "rising_factorial")(partial(_factorial, 1))
+builtin(GROUP, "falling_factorial")(partial(_factorial, -1))
+
+
+@builtin(GROUP, "lmgamma")
+def lmgamma(ctx: Context, size: Node, x: Node) -> Node:
+    terms = ctx.total(0, size, lambda k: lgamma(ctx.g, x - 0.5 * k))
+    return 0.25 * math.log(math.pi) * size * (size - 1) + terms
 
 
 @builtin(GROUP, "to_int")

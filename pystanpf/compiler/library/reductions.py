@@ -27,6 +27,10 @@ def total(ctx: Context, x: Tensor) -> Node:
     return _fold(ctx, x, 0 if x.kind == "int" else 0.0, lambda a, b: a + b)
 
 
+def sum_of_squares(ctx: Context, x: Tensor) -> Node:
+    return _fold(ctx, x, 0.0, lambda a, b: a + b * b)
+
+
 @builtin(GROUP, "prod")
 def _product(ctx: Context, x: Tensor) -> Node:
     return _fold(ctx, x, 1 if x.kind == "int" else 1.0, lambda a, b: a * b)
