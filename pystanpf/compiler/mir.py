@@ -200,15 +200,14 @@ def _function(fields: dict[str, SExp]) -> Function:
 
 
 def _unquoted(atom: str) -> str:
-    """Undoes the S-expression's escapes, and then stanc's own. Both give bytes in decimal."""
+    """Undoes the S-expression's escapes, which give bytes in decimal."""
+    if not atom.startswith('"'):
+        return atom
 
     def undo(found: re.Match[bytes]) -> bytes:
         return bytes([int(found[1])]) if found[1].isdigit() else found[1]
 
-    text = atom.encode()
-    if atom.startswith('"'):
-        text = re.sub(rb"\\(\d{3}|.)", undo, text[1:-1])
-    return re.sub(rb"\\(\d{3}|.)", undo, text).decode(errors="replace")
+    return re.sub(rb"\\(\d{3}|.)", undo, atom[1:-1].encode()).decode(errors="replace")
 
 
 def _call(target: SExp, args: SExp) -> tuple[str, str, tuple[Expr, ...]]:

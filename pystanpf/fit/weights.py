@@ -116,13 +116,16 @@ def smooth(log_weights: Array, efficiency: float = 1.0) -> tuple[Array, float]:
     finite = log_weights[alive] - log_weights.max()
     if len(finite) < FEWEST_FOR_PARETO:
         return log_weights, math.nan
-    ranks = np.argsort(np.argsort(finite, kind="stable"))
     tail = int(min(len(finite) / 5, 3 * math.sqrt(len(finite) / efficiency)))
-    if finite[ranks == len(finite) - tail][0] > -NO_TAIL:
+    if np.sort(finite)[-tail] > -NO_TAIL:
         return log_weights, 0.0
+    distinct, places = np.unique(finite, return_inverse=True)  # The fit cannot take ties.
+    if len(distinct) < FEWEST_FOR_PARETO:
+        return log_weights, math.nan
+    with np.errstate(all="ignore"):
+        fitted, k = arviz_compat.pareto_smooth(distinct, efficiency)
     smoothed = np.full_like(log_weights, -np.inf)
-    with np.errstate(all="ignore"):  # ArviZ's fit cannot take ties.
-        smoothed[alive], k = arviz_compat.pareto_smooth(finite + 1e-12 * ranks, efficiency)
+    smoothed[alive] = fitted[places]
     if not (math.isfinite(k) and np.isfinite(smoothed[alive]).all()):
         return log_weights, math.inf
     return smoothed, k

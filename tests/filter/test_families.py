@@ -37,7 +37,9 @@ CONTINUOUS = {
     "skew_double_exponential_rng(b, b, a)": lambda a, b: stats.laplace_asymmetric(
         np.sqrt(a / (1 - a)), b, b / np.sqrt(4 * a * (1 - a))
     ),
-    "multi_student_t_rng(3 * b, [0, a]', [[1, a], [a, b]])[2]": lambda a, b: stats.t(3 * b, a, b**0.5),
+    "multi_student_t_rng(3 * b, [0, a]', [[1, a], [a, b]])[2]": lambda a, b: stats.t(
+        3 * b, a, b**0.5
+    ),
 }
 DISCRETE = {
     "bernoulli_logit_rng(a - b)": lambda a, b: stats.bernoulli(special.expit(a - b)),

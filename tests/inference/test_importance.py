@@ -147,7 +147,7 @@ def test_start_from_replaces_the_search_on_newer_data(plain):
     older = {**data, "T": 50, "y": data["y"][:50]}
     if plain:
         start = {"inits": {"level_sd": 1, "observation_sd": 1}, "show_progress": False, "seed": 1}
-        earlier = model.sample({**older, "pf": Settings()}, 1, iter_warmup=200, **start)
+        earlier = model.sample({**older, "pf": Settings()}, chains=1, iter_warmup=200, **start)
     else:
         earlier = cases.sample(model, older, chains=1, draws=200)
     fit = cases.sample(model, data, sampler="importance", start_from=earlier)

@@ -122,7 +122,7 @@ def test_few_draws_and_tied_tails_give_no_false_alarm():
     rng = np.random.default_rng(1)
     for count in range(20, 40):
         assert not np.isinf(weights.smooth(0.1 * rng.standard_normal(count))[1])
-    tied = np.repeat(0.1 * rng.standard_normal(10), 40)
+    tied = np.repeat(0.1 * rng.standard_normal(200), 20)
     assert weights.smooth(tied)[1] < 0.5
 
 

@@ -65,7 +65,9 @@ def test_print_and_fatal_error(model):
     y = np.array([[0, 0], [77, 0.5]])
     data = {"which": 1, "T": 2, "y": y, "counts": [0, 0], "pf": Settings.exact(3)}
     start = {"phi": 0.5, "scales": [1, 50]}
-    fit = model.sample(data, 1, inits=start, fixed_param=True, iter_sampling=1, show_progress=False)
+    fit = model.sample(
+        data, chains=1, inits=start, fixed_param=True, iter_sampling=1, show_progress=False
+    )
     with open(fit.runset.stdout_files[0]) as console:
         assert "at 2: [77,0.5] and (0.5,[1,2])\n" * 3 in console.read()
     y[1, 0] = 88
