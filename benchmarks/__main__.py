@@ -6,11 +6,20 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import accuracy, filters, limits, posteriors, profile, twisted
+from benchmarks import accuracy, filters, limits, posteriors, profile, solver, twisted
 from benchmarks.contenders import OUTPUT, Bare, Ours, Peer
 from pystanpf.toolchain import find_compiler
 
-PARTS = (*posteriors.RACES, "accuracy", "twisted", "filters", "profile", "scaling", "limits")
+PARTS = (
+    *posteriors.RACES,
+    "accuracy",
+    "twisted",
+    "solver",
+    "filters",
+    "profile",
+    "scaling",
+    "limits",
+)
 
 
 def _processor() -> str:
@@ -47,6 +56,8 @@ def main() -> None:
     if "twisted" in parts:
         twisted.efficiency()
         twisted.length()
+    if "solver" in parts:
+        solver.table()
     if "filters" in parts:
         contenders: dict[str, filters.Contender] = {
             "ours": ours,

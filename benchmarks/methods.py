@@ -10,7 +10,6 @@ import shutil
 import subprocess
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +19,12 @@ import numpy as np
 import pystanpf
 from benchmarks.contenders import OUTPUT, ROOT
 from benchmarks.problems import Array
+from pystanpf.density.problem import Problem
+from pystanpf.density.starts import earlier_draws
 from pystanpf.fit import arviz_compat
+from pystanpf.running.monitor import Monitor
+from pystanpf.samplers.chain import Dynamics, Metric, Plan
+from pystanpf.samplers.pmmh import run_pmmh
 
 
 class Run(NamedTuple):
@@ -77,27 +81,38 @@ class Sample:
         return list(self.model.src_info()["parameters"])
 
 
+class _ForSeconds(Monitor):
+    """Stops a chain when this process's CPU time reaches `deadline`."""
+
+    @property
+    def stopped(self) -> bool:
+        return time.process_time() > self.deadline
+
+
 def bootstrap_pmmh(ours: Sample, particles: int, seconds: float) -> Method:
     """What pomp and dust do, on our filter, with the start and the covariance given free."""
     settings = pystanpf.Settings(particles=particles, resampling="systematic")
-    endless = {"chains": 1, "warmup": 0, "draws": 10**7, "max_seconds": seconds}
+    problem = Problem(ours.model, ours.data, stan_seed=1)
 
     def run(seed: int) -> Run:
-        began = _cpu_seconds()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pystanpf.PosteriorWarning)
-            fit = pystanpf.sample(
-                ours.model,
-                ours.data,
-                sampler="pmmh",
-                settings=settings,
-                start_from=ours.fit,
-                seed=seed,
-                show_progress=False,
-                **endless,
-            )
-        in_chain = (_cpu_seconds() - began) * fit.attrs["sampling_seconds"] / fit.attrs["seconds"]
-        return summarise(in_chain, [fit.posterior[n].values for n in ours.names])
+        known = earlier_draws(problem, ours.fit)
+        walk = Dynamics(2.38 / np.sqrt(problem.size), Metric(np.cov(known.T)))
+        plan = Plan(
+            problem=problem,
+            settings=settings,
+            chain=1,
+            seed=seed,
+            start=known[0],
+            dynamics=walk,
+            rough=False,
+            warmup=0,
+            draws=10**8,
+            thin=1,
+            save_warmup=False,
+            options={},
+        )
+        chain = run_pmmh(plan, _ForSeconds(deadline=time.process_time() + seconds))
+        return summarise(seconds, [chain.draws.values[None, :, : len(problem.names())]])
 
     return run
 

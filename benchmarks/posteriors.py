@@ -16,7 +16,7 @@ from benchmarks.report import show
 from tests import reference
 
 CONVERGED = 1.05  # An R-hat.
-PMMH_SECONDS = 20
+PMMH_SECONDS = 15
 
 Race = tuple[Sample, Mapping[str, Method | None]]
 
@@ -77,8 +77,8 @@ def lorenz63() -> Race:
 
 
 RACES: dict[str, Callable[[], Race]] = {
-    "flu": lambda: _against_pmmh("flu", (2048, 8192)),
-    "consett": lambda: _against_pmmh("consett", (16, 32, 64)),
+    "flu": lambda: _against_pmmh("flu", (1024, 4096)),
+    "consett": lambda: _against_pmmh("consett", (32, 64, 128)),
     **{race.__name__: race for race in (vans, stocks, omxs30, polio, ricker, lorenz63)},
 }
 

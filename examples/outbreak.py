@@ -25,7 +25,7 @@ print(f"The truth is {true}.")
 print(az.summary(fit, var_names=list(true)))
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(8, 6), layout="constrained")
-states = fit.posterior["x"].values
+states = fit.posterior["x"]
 pystanpf.plot_states(states[..., 3], y=outbreak.y, label="found", ax=top)
 top.set(title="A simulated outbreak, with contacts halved in weeks 7 to 10", ylabel="cases a week")
 pystanpf.plot_states(states[..., 2], label="inferred", ax=bottom)

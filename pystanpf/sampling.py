@@ -85,8 +85,9 @@ def sample(
         coords: ArviZ's labels for each dimension.
         dims: ArviZ's dimensions for each variable.
         observed: The data for `observed_data`. By default, what `particle_loglik` scores.
-        log_likelihood: Variables for that group, as in `arviz.from_cmdstanpy`.
-        posterior_predictive: Likewise.
+        log_likelihood: Variables to move to that group, as in `arviz.from_cmdstanpy`. By default,
+            any `log_lik` is copied there.
+        posterior_predictive: Variables to move to that group.
         predictions: Likewise.
         dtypes: A type for each variable, or the model, whose integers then stay integers.
         executor: Runs all the filters and chains. By default, this machine's cores do.

@@ -83,6 +83,9 @@ class Layout:
         self.moved = {
             group: _renaming(group, given, blank, problem) for group, given in groups.items()
         }
+        self.gone = {old for names in self.moved.values() for old in names.values()}
+        if groups["log_likelihood"] is None and "log_lik" in blank:  # It stays in `posterior` too.
+            self.moved["log_likelihood"] = {"log_lik": "log_lik"}
         self.dtypes = _dtypes(dtypes, blank)
         self._groups("", Draws(np.zeros((1, 1, len(self.names))), {}))
         self._dataset(self.data, leading=())
@@ -123,8 +126,7 @@ class Layout:
             groups[group] = self._dataset(
                 {new: arrays[old] for new, old in names.items()}, origins=names
             )
-        gone = {old for names in moved.values() for old in names.values()}
-        rest = {name: array for name, array in arrays.items() if name not in gone}
+        rest = {name: array for name, array in arrays.items() if prefix or name not in self.gone}
         return {f"{prefix}posterior": self._dataset(rest), **groups}
 
     def assemble(

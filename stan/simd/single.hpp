@@ -78,7 +78,7 @@ PYSTANPF_INLINE Floats log1p_ratio(Floats r) {
 }
 
 // The standard normal quantile of (1 + x) / 2, to 1e-6 of itself, given `product` = 1 - x^2. It is
-// a polynomial in w = -log(product), or in its root, as in Giles (2011). w must be under 16.
+// a polynomial in w = -log(product), or in its root. w must be under 16.
 PYSTANPF_INLINE Floats normal_quantile(Floats x, Floats product) {
   constexpr std::int32_t kRootHalf = 0x3f3504f3;
   const Ints exponent = (Ints(fabs(product)) - kRootHalf) >> 23;

@@ -1,6 +1,6 @@
 // Logarithms of the regularised incomplete gamma and beta functions, and their derivatives in the
 // shapes. The smaller tail is computed and the other is its complement, so both stay accurate where
-// the functions themselves underflow. Expansions are those of the NIST DLMF, chapter 8.
+// the functions themselves underflow.
 #ifndef PYSTANPF_SPECIAL_INCOMPLETE_HPP
 #define PYSTANPF_SPECIAL_INCOMPLETE_HPP
 

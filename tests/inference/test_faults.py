@@ -82,6 +82,13 @@ def test_what_follows_a_fit(cohort, tmp_path):
     assert again.stan_variable("x").shape == (4000, 11)
 
 
+def test_log_lik_is_found_by_its_name_and_stays_in_the_posterior():
+    fit = cases.sample(build("survivors"), COHORT, draws=20)
+    assert fit.log_likelihood["log_lik"].equals(fit.posterior["log_lik"])
+    without = cases.sample(build("survivors"), COHORT, draws=20, log_likelihood=False)
+    assert arviz_compat.group(without, "log_likelihood") is None
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"log_likelihood": "ll"}, "derives only"), ({"dtypes": {"z": int}}, "dtypes names")],

@@ -56,6 +56,19 @@ def test_value_and_gradient(name, settings):
     np.testing.assert_allclose(compiled, autodiff, rtol=1e-9)
 
 
+@pytest.mark.parametrize("resampling", ["moments", "ordered"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_twisted_filter(name, resampling):
+    """Its fit takes differences, which magnify rounding."""
+    settings = Settings(particles=50, proposal="twisted", resampling=resampling)
+    data, theta = CASES[name]
+    compiled, autodiff = (
+        np.r_[log_density(build(name, kernel), data, settings, theta)]
+        for kernel in ("compiled", "autodiff")
+    )
+    np.testing.assert_allclose(compiled, autodiff, rtol=1e-5)
+
+
 @pytest.mark.parametrize("kernel", ["compiled", "autodiff"])
 def test_the_same_bits_without_autodiff_and_from_two_threads(kernel):
     model, (data, _) = build("stochastic_volatility", kernel), CASES["stochastic_volatility"]

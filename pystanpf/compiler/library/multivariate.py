@@ -138,7 +138,6 @@ def _wishart_factor(sign: int, ctx: Context, w: Tensor, nu: Node, scale: Tensor)
 
 
 def _lkj(ctx: Context, factor: Tensor, eta: Node, *, of_factor: bool) -> Node:
-    """The constant is that of Lewandowski, Kurowicka and Joe (2009)."""
     g, n = ctx.g, check_factor(ctx, "lkj_corr", factor)
     ctx.check(eta > 0)
 
