@@ -23,7 +23,7 @@ from pystanpf.fit.weights import Scores, Weights, score, weigh
 from pystanpf.running.evaluator import Evaluator
 from pystanpf.samplers import importance
 from pystanpf.samplers.chain import Draws
-from pystanpf.samplers.importance import Adaptation
+from pystanpf.samplers.importance import Adaptation, Round
 from pystanpf.samplers.mixture import Mixture, effective_size
 from pystanpf.settings import Settings
 from pystanpf.tuning import cost, explore, filters, measure
@@ -35,12 +35,13 @@ from pystanpf.tuning.survey import Survey
 EFFECTIVE_SHARE = 0.3  # Effective draws to aim for, as a share of those that the user asked for.
 MOST_PROPOSED = 4  # Times that number, in a first attempt.
 REFINING_SHARE = 0.4  # Of the time left under a deadline.
+BATCHES = 5  # The mixture goes on adapting between these. Each weight is still unbiased.
 COMFORT = 1.3  # A sample whose ESS is within this factor of a warning is made larger.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Draws from fixed mixtures, by chain and draw."""
+    """The proposed draws, by chain and draw."""
 
     positions: Array
     proposed: Array  # Each one's log density under its own mixture.
@@ -62,10 +63,10 @@ def run(
     attempt: int = 1,
 ) -> Outcome:
     exact, draws = posterior.exact, request.options.draws
-    mixture, efficiency = _refine(evaluator, posterior, request.total, rng)
+    state, efficiency = _refine(evaluator, posterior, request.total, rng)
     first = math.ceil(draws * min(max(EFFECTIVE_SHARE / efficiency, 1), MOST_PROPOSED))
     settings = measure.resolve(evaluator, exact.settings, posterior.region.points)
-    sample = _draw(evaluator, mixture, settings, request, first, rng)
+    sample, state = _draw(evaluator, state, settings, request, first, rng)
     outcome, tail, mixing = _checked(evaluator, sample, exact, request, rng)
     allowance = MOST_EXTRA * first * cost.of_value(settings, survey)
 
@@ -82,7 +83,7 @@ def run(
             evaluator.progress.note(
                 f"Drawing again, from a better mixture. {reason.split('. ')[0]}"
             )
-            mixture = _refitted(mixture, sample, weights, rng)
+            state = Adaptation(_refitted(state.mixture, sample, weights, rng))
             if noisy:
                 points = np.concatenate([tail.points[: POINTS // 2], posterior.region.points])
                 costs = 1.5 * cost.of_value(settings, survey), allowance / first
@@ -94,7 +95,7 @@ def run(
             wanted = 2 * mixing.enough / max(mixing.ess, 1) * sample.proposed.shape[1]
             count = max(wanted - sound * sample.proposed.shape[1], first)
             count = max(int(min(count, allowance / cost.of_value(settings, survey))), draws)
-            more = _draw(evaluator, mixture, settings, request, count, rng)
+            more, state = _draw(evaluator, state, settings, request, count, rng)
             if not sound and more.proposed.shape[1] < draws:  # Time ran out on the replacement.
                 break
             sample, attempt = sample.joined(more) if sound else more, attempt + 1
@@ -104,7 +105,7 @@ def run(
 
 def _refine(
     evaluator: Evaluator, posterior: Posterior, total: int, rng: np.random.Generator
-) -> tuple[Mixture, float]:
+) -> tuple[Adaptation, float]:
     """Adapt until the mixture rests on enough draws. Return it, and the ESS of one draw."""
     size, settings = evaluator.problem.size, posterior.exact.settings
     count, least = importance.round_size(size), importance.least_ess(size)
@@ -125,30 +126,51 @@ def _refine(
                 break
             stage.expected = stage.done + max((goal - cloud.ess) / efficiencies[-1], count)
     # A round is too small to meet the largest weights, and so flatters the mixture.
-    return state.mixture, 0.8 * float(np.median(efficiencies[1:][-3:] or efficiencies))
+    return state, 0.8 * float(np.median(efficiencies[1:][-3:] or efficiencies))
 
 
 def _draw(
     evaluator: Evaluator,
-    mixture: Mixture,
+    state: Adaptation,
     settings: Settings,
     request: Request,
     count: int,
     rng: np.random.Generator,
-) -> Sample:
-    runs = request.chains * count
-    points = mixture.draw(runs, rng)
-    proposed = mixture.log_density(points).reshape(request.chains, count)
-    positions = points.reshape(request.chains, count, -1)
+) -> tuple[Sample, Adaptation]:
+    """Draw `count` for each chain, or as many as there is time for."""
+    runs, centre = request.chains * count, state.mixture.mean
+    batches = min(BATCHES, max(runs // importance.round_size(len(centre)), 1), count)
+    first, *rest = [len(part) for part in np.array_split(np.arange(count), batches)]
     with evaluator.progress.stage("Drawing", "sampling", runs, filters.label(settings)) as stage:
         evaluator.workers.budget.allot(1.0)
-        drawing = runs * evaluator.seconds(Target.value, settings, mixture.mean)
-        generating = request.total * seconds_to_generate(evaluator, settings, mixture.mean) * 0.7
+        drawing = runs * evaluator.seconds(Target.value, settings, centre)
+        generating = request.total * seconds_to_generate(evaluator, settings, centre) * 0.7
         announce(evaluator, f"{runs:,} weighted draws ({stage.detail})", drawing + generating)
         allot(evaluator, drawing, generating)
-        scores = score(evaluator, settings, positions, rng)
+        sample = last = _batch(evaluator, state.mixture, settings, (request.chains, first), rng)
+        with if_time_allows():
+            for size in rest:
+                values = last.scores.values.ravel()
+                if np.isfinite(values).any() and not evaluator.workers.budget.spent:
+                    seen = Round(state.mixture, last.positions.reshape(len(values), -1), values)
+                    state = importance.adapt(state, seen, rng)[0]
+                last = _batch(evaluator, state.mixture, settings, (request.chains, size), rng)
+                sample = sample.joined(last)
+    return sample, state
+
+
+def _batch(
+    evaluator: Evaluator,
+    mixture: Mixture,
+    settings: Settings,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+) -> Sample:
+    points = mixture.draw(math.prod(shape), rng)
+    positions = points.reshape(*shape, -1)
+    scores = score(evaluator, settings, positions, rng)
     done = scores.values.shape[1]
-    return Sample(positions[:, :done], proposed[:, :done], scores)
+    return Sample(positions[:, :done], mixture.log_density(points).reshape(shape)[:, :done], scores)
 
 
 def _refitted(

@@ -64,7 +64,8 @@ def adapt(state: Adaptation, new: Round, rng: np.random.Generator) -> tuple[Adap
     rounds = (*state.rounds, new)
     points = np.concatenate([r.points for r in rounds])
     # Together, the rounds are one sample from the average of their proposals.
-    proposed = log_sum_exp(np.array([r.proposal.log_density(points) for r in rounds]))
+    each = [math.log(len(r.points)) + r.proposal.log_density(points) for r in rounds]
+    proposed = log_sum_exp(np.array(each))
     log_weights = np.concatenate([r.values for r in rounds]) - proposed
     wanted = min(least_ess(points.shape[1]), np.isfinite(log_weights).sum() / 2)
     power = _largest_power(log_weights, wanted)
