@@ -153,7 +153,7 @@ def _draw(
                 values = last.scores.values.ravel()
                 if np.isfinite(values).any() and not evaluator.workers.budget.spent:
                     seen = Round(state.mixture, last.positions.reshape(len(values), -1), values)
-                    state = importance.adapt(state, seen, rng)[0]
+                    state = importance.adapt(state, seen, rng, exploring=False)[0]
                 last = _batch(evaluator, state.mixture, settings, (request.chains, size), rng)
                 sample = sample.joined(last)
     return sample, state

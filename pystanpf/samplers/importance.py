@@ -17,6 +17,7 @@ from pystanpf.density.problem import Array
 from pystanpf.samplers.mixture import Mixture, effective_size, log_sum_exp
 
 RECENT = 4  # Rounds that are kept while searching. Older ones would hold the mixture back.
+FLATTENING = 1.0  # Over the number of parameters: how far below 1 the density's power then is.
 
 
 def round_size(size: int) -> int:
@@ -59,18 +60,25 @@ class Cloud:
         return rng.choice(self.points, count, p=weights / weights.sum())
 
 
-def adapt(state: Adaptation, new: Round, rng: np.random.Generator) -> tuple[Adaptation, Cloud]:
-    """Take in a round that was drawn from the state's mixture, and has a point of some density."""
+def adapt(
+    state: Adaptation, new: Round, rng: np.random.Generator, *, exploring: bool
+) -> tuple[Adaptation, Cloud]:
+    """Take in a round that was drawn from the state's mixture, and has a point of some density.
+
+    While `exploring`, the fit is to a flatter density, and so keeps the far ends of a curved ridge.
+    """
     rounds = (*state.rounds, new)
     points = np.concatenate([r.points for r in rounds])
     # Together, the rounds are one sample from the average of their proposals.
     each = [math.log(len(r.points)) + r.proposal.log_density(points) for r in rounds]
     proposed = log_sum_exp(np.array(each))
-    log_weights = np.concatenate([r.values for r in rounds]) - proposed
+    values = np.concatenate([r.values for r in rounds])
+    log_weights = values - proposed
     wanted = min(least_ess(points.shape[1]), np.isfinite(log_weights).sum() / 2)
     power = _largest_power(log_weights, wanted)
     cloud = Cloud(points, power * log_weights, power)
-    mixture = state.mixture.refitted(points, cloud.log_weights, rng)
+    flatter = (1 - exploring * FLATTENING / max(points.shape[1], 3)) * values - proposed
+    mixture = state.mixture.refitted(points, _largest_power(flatter, wanted) * flatter, rng)
     return Adaptation(mixture, rounds if power == 1 else rounds[1 - RECENT :]), cloud
 
 

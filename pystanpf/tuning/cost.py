@@ -20,7 +20,8 @@ PROPOSALS = {
     "twisted": 1.6,
 }
 SWEEPS = 200.0  # The twist's fit by derivatives.
-PILOTS = 3.4  # Its fit by regression, for each particle of a pilot run.
+PILOTS = 7.5  # Its fit by regression, for each particle of a pilot run.
+STEERED_COUNTS = 1.75  # Each of their draws must go to the normal scale and back.
 UNSORTED = 0.4  # A resampler that blends, against one that sorts and copies.
 REVERSE = 2.0  # A value and its gradient, against a value.
 
@@ -32,7 +33,7 @@ def of_value(settings: Settings, survey: Survey) -> float:
         cost *= UNSORTED
     if settings.proposal == "twisted":
         pilot = min(max(count / 4, min(count, 256), 128), 2048)  # As in stan/twist/twist.hpp.
-        cost += PILOTS * pilot if survey.discrete else SWEEPS
+        cost = STEERED_COUNTS * cost + PILOTS * pilot if survey.discrete else cost + SWEEPS
     return cost + CALL / survey.steps
 
 

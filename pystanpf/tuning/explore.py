@@ -165,7 +165,7 @@ def one_round(
             f"Stan rejects all of {len(points)} points near the best so far: {target.error}\n"
             "Declare each parameter's bounds, or give inits= where the model can be evaluated."
         )
-    return importance.adapt(state, Round(state.mixture, points, values), rng)
+    return importance.adapt(state, Round(state.mixture, points, values), rng, exploring=True)
 
 
 def _forecast_floor(evaluator: Evaluator, settings: Settings, x: Sequence[float] | Array) -> None:
