@@ -5,8 +5,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CXX_SOURCES = $(shell find stan tests benchmarks/peak.cpp -name '*.[ch]pp')
 SANITIZED := bad_input determinism draws fused gradients paper resamplers states twisted
+EMULATED := draws fused paper resamplers simd small_populations
+CMDSTAN_PREFIX := $(CURDIR)/build/cmdstan
+CONDA ?= micromamba
 
-.PHONY: bench example paper paper-quick test test-sanitize test-slow lint format
+.PHONY: bench example paper paper-quick test test-arm test-cmdstan test-sanitize test-setups test-slow lint format
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/volatility.py
@@ -32,6 +35,23 @@ test-sanitize: $(VENV)/.test
 	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	  $(BIN)/python -m pytest -s -q -n 2 $(PYTEST_ARGS) \
 	  $(addprefix tests/filter/test_,$(addsuffix .py,$(SANITIZED)))
+
+test-setups: test-arm test-cmdstan
+
+# The filter's tests on aarch64, under emulation. It installs two of Debian's packages if need be.
+test-arm: $(VENV)/.test
+	command -v qemu-aarch64 && command -v aarch64-linux-gnu-g++ || { apt-get update -qq && \
+	  apt-get install -y -qq --no-install-recommends g++-aarch64-linux-gnu qemu-user; }
+	EMULATOR=qemu-aarch64 CXX=aarch64-linux-gnu-g++ PYSTANPF_CXX_FLAGS=-march=armv8-a \
+	  $(BIN)/python -m pytest -q -n 2 $(PYTEST_ARGS) \
+	  $(addprefix tests/filter/test_,$(addsuffix .py,$(EMULATED)))
+
+# conda-forge's CmdStan and cmdstanr. CONDA names the installer.
+test-cmdstan: $(VENV)/.test | $(CMDSTAN_PREFIX)
+	CMDSTAN_PREFIX=$(CMDSTAN_PREFIX) $(BIN)/python -m pytest $(PYTEST_ARGS) tests/setups
+
+$(CMDSTAN_PREFIX):
+	$(CONDA) create -qy -p $@ -c conda-forge cmdstan=2.39 r-cmdstanr
 
 # See docs/performance.md. PARTS chooses among the benchmarks.
 bench: $(VENV)/.test

@@ -1,6 +1,7 @@
 """Runs the filter and a compiled kernel without Stan, which builds in seconds.
 
 With SANITIZE set, everything is built under the address and undefined-behaviour sanitizers.
+With EMULATOR set, CXX is a cross-compiler, and that program runs what it builds.
 """
 
 import contextlib
@@ -23,6 +24,7 @@ from pystanpf.toolchain.program import Program, run_stanc
 from tests import support
 
 SANITIZE = bool(os.environ.get("SANITIZE"))
+EMULATOR = os.environ.get("EMULATOR")
 _SANITIZERS = ("-O1", "-g1", "-fsanitize=address,undefined,float-cast-overflow")
 _FLAGS = (*_SANITIZERS, "-fno-sanitize-recover=all") if SANITIZE else ("-O2",)
 
@@ -67,6 +69,25 @@ def compile_cpp(code, cxx_flags, *options, cxx=None):
     return str(cache.ensure(cache.entry_path("tests", *key), make, progress=False) / "built")
 
 
+class _Emulated:
+    """The harness in another process: see cpp/remote.cpp."""
+
+    def __init__(self, path):
+        self._process = subprocess.Popen([EMULATOR, path], stdin=-1, stdout=-1)
+
+    def _take(self, dtype):
+        size = np.frombuffer(self._process.stdout.read(8), np.int64)[0]
+        return np.frombuffer(self._process.stdout.read(size * np.dtype(dtype).itemsize), dtype)
+
+    def __call__(self, name, arrays, vary):
+        runs = [np.frombuffer(name.encode(), np.uint8), np.array(vary, float)]
+        for run in runs + [part for x in arrays for part in (np.array(x.shape, float), x)]:
+            self._process.stdin.write(np.int64(run.size).tobytes() + run.tobytes())
+        self._process.stdin.flush()
+        status, message = int(self._take(float)[0]), self._take(np.uint8).tobytes()
+        return status, message, [self._take(float).copy() for _ in range(status)]
+
+
 class Kernel:
     """A model's compiled kernel. Arguments are the user's own, in order."""
 
@@ -74,25 +95,35 @@ class Kernel:
         self.source = translate(mir(text), kernel="compiled").source
         harness = (Path(__file__).parent / "cpp/harness.cpp").read_text()
         shared = compile_cpp(harness, cxx_flags, "-c", *([] if SANITIZE else ["-O3"]))
-        options = ["-shared", shared, *([] if optimise else ["-O0"])]
-        self.path = compile_cpp(self.source, cxx_flags, *options)
+        options = [shared, *([] if optimise else ["-O0"])]
+        if EMULATOR:
+            remote = (Path(__file__).parent / "cpp/remote.cpp").read_text()
+            options += [compile_cpp(remote, cxx_flags, "-c"), "-static"]
+            self._run = _Emulated(compile_cpp(self.source, cxx_flags, *options))
+            return
+        self.path = compile_cpp(self.source, cxx_flags, "-shared", *options)
         self._c = ctypes.CDLL(self.path)
         self._c.last_message.restype = ctypes.c_char_p
         self._c.output_size.restype = size = ctypes.c_ssize_t
         self._c.add_input.argtypes = [ctypes.c_void_p, size, ctypes.c_void_p, size, ctypes.c_bool]
         self._c.read_output.argtypes = [ctypes.c_int, ctypes.c_void_p]
 
-    def call(self, name, *inputs, vary=()):
-        for k, given in enumerate(inputs):
-            x = np.asarray(given.vector if isinstance(given, Settings) else given, float, order="C")
+    def _run(self, name, arrays, vary):
+        for x, varies in zip(arrays, vary, strict=True):
             dims = np.array(x.shape, dtype=np.intp)
-            self._c.add_input(x.ctypes.data, x.size, dims.ctypes.data, x.ndim, k in vary)
+            self._c.add_input(x.ctypes.data, x.size, dims.ctypes.data, x.ndim, varies)
         status = self._c.call(name.encode())
-        if status < 0:
-            raise (Rejected if status == -1 else Stopped)(self._c.last_message().decode())
         outputs = [np.empty(self._c.output_size(k)) for k in range(status)]
         for k, output in enumerate(outputs):
             self._c.read_output(k, output.ctypes.data)
+        return status, self._c.last_message(), outputs
+
+    def call(self, name, *inputs, vary=()):
+        inputs = [x.vector if isinstance(x, Settings) else x for x in inputs]
+        arrays = [np.asarray(x, float, order="C") for x in inputs]
+        status, message, outputs = self._run(name, arrays, [k in vary for k in range(len(arrays))])
+        if status < 0:
+            raise (Rejected if status == -1 else Stopped)(message.decode())
         return outputs
 
     def value(self, y, settings, *args):

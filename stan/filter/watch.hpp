@@ -139,7 +139,11 @@ class Watch {
 
 }  // namespace pystanpf
 
+#if defined(_WIN32)
+#define PYSTANPF_EXPORT extern "C" __declspec(dllexport)
+#else
 #define PYSTANPF_EXPORT extern "C" __attribute__((visibility("default"), used))
+#endif
 
 // Starts recording this thread's calls.
 PYSTANPF_EXPORT void pystanpf_watch() {

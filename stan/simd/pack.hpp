@@ -11,6 +11,8 @@
 
 #if defined(__SSE2__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
@@ -103,17 +105,23 @@ using Flags = decltype(Real{} < Real{});
 PYSTANPF_INLINE Flags less(Real a, Real b) { return a < b; }
 PYSTANPF_INLINE Flags at_most(Real a, Real b) { return a <= b; }
 PYSTANPF_INLINE Flags equal(Real a, Real b) { return a == b; }
-PYSTANPF_INLINE Real floor(Real a) { return Real{std::floor(a[0]), std::floor(a[1])}; }
 PYSTANPF_INLINE Flags flags(bool b) { return Flags{} - b; }
 PYSTANPF_INLINE Flags both(Flags a, Flags b) { return a & b; }
 PYSTANPF_INLINE Flags either(Flags a, Flags b) { return a | b; }
 PYSTANPF_INLINE Flags negate(Flags a) { return ~a; }
 PYSTANPF_INLINE unsigned bits(Flags a) { return (a[0] & 1) | (a[1] & 2); }
-PYSTANPF_INLINE bool any(Flags a) { return (a[0] | a[1]) != 0; }
 PYSTANPF_INLINE Real select(Flags c, Real a, Real b) { return c ? a : b; }
 PYSTANPF_INLINE Real larger(Real a, Real b) { return a > b ? a : b; }
 PYSTANPF_INLINE Real smaller(Real a, Real b) { return a < b ? a : b; }
+#if defined(__aarch64__)  // The operators above are NEON's own instructions already.
+PYSTANPF_INLINE bool any(Flags a) { return vmaxvq_u32(uint32x4_t(a)) != 0; }
+PYSTANPF_INLINE Real floor(Real a) { return Real(vrndmq_f64(float64x2_t(a))); }
+PYSTANPF_INLINE Real sqrt(Real a) { return Real(vsqrtq_f64(float64x2_t(a))); }
+#else
+PYSTANPF_INLINE bool any(Flags a) { return (a[0] | a[1]) != 0; }
+PYSTANPF_INLINE Real floor(Real a) { return Real{std::floor(a[0]), std::floor(a[1])}; }
 PYSTANPF_INLINE Real sqrt(Real a) { return Real{std::sqrt(a[0]), std::sqrt(a[1])}; }
+#endif
 #endif
 PYSTANPF_INLINE Flags differ(Real a, Real b) { return negate(equal(a, b)); }
 // In two halves, so that the result may overflow or be subnormal though neither factor is.
@@ -198,14 +206,14 @@ PYSTANPF_INLINE void prefetch(const double* p) {
 }
 
 // Clang fuses a product and a sum only within one expression, unless told otherwise.
-#if defined(__FMA__) && defined(__clang__)
+#if (defined(__FMA__) || defined(__aarch64__)) && defined(__clang__)
 #pragma float_control(push)
 #pragma clang fp contract(fast)
 #endif
 PYSTANPF_INLINE Pack operator+(Pack a, Pack b) { return {a.low + b.low, a.high + b.high}; }
 PYSTANPF_INLINE Pack operator-(Pack a, Pack b) { return {a.low - b.low, a.high - b.high}; }
 PYSTANPF_INLINE Pack operator*(Pack a, Pack b) { return {a.low * b.low, a.high * b.high}; }
-#if defined(__FMA__) && defined(__clang__)
+#if (defined(__FMA__) || defined(__aarch64__)) && defined(__clang__)
 #pragma float_control(pop)
 #endif
 PYSTANPF_INLINE Pack operator/(Pack a, Pack b) { return {a.low / b.low, a.high / b.high}; }

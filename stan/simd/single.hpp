@@ -43,6 +43,9 @@ PYSTANPF_INLINE Floats sqrt(Floats x) { return _mm256_sqrt_ps(x); }
 #elif defined(__SSE2__)
 PYSTANPF_INLINE bool any(Ints c) { return _mm_movemask_ps(Floats(c)) != 0; }
 PYSTANPF_INLINE Floats sqrt(Floats x) { return _mm_sqrt_ps(x); }
+#elif defined(__aarch64__)
+PYSTANPF_INLINE bool any(Ints c) { return vmaxvq_u32(uint32x4_t(c)) != 0; }
+PYSTANPF_INLINE Floats sqrt(Floats x) { return Floats(vsqrtq_f32(float32x4_t(x))); }
 #else
 PYSTANPF_INLINE bool any(Ints c) { return (c[0] | c[1] | c[2] | c[3]) < 0; }
 PYSTANPF_INLINE Floats sqrt(Floats x) {

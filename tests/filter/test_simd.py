@@ -11,7 +11,7 @@ from tests import harness, reference
 from tests.filter.common import LORENZ
 
 EDGES = [0.0, -1.0, 1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1e308, -745.0, -746.0, 709.7, 710]
-X86 = platform.machine() == "x86_64"
+X86 = platform.machine() == "x86_64" and not harness.EMULATOR
 NARROWER = ["-march=x86-64-v3", "-march=x86-64"] if X86 else []
 
 
