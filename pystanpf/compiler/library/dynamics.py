@@ -21,7 +21,8 @@ from .elementary import fmax, fmin
 from .table import builtin
 
 GROUP = "Differential equations"
-TOLERANCE, FIRST_STEP = 1e-6, 0.1  # Stan's.
+TOLERANCE = 1e-6  # Stan's.
+FIRST_STEP = 0.2  # Two steps can then span a unit of time.
 # Trials between two output times. Stan allows a million, for which a filter would wait minutes.
 MOST_STEPS = 10_000
 SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 5.0
