@@ -18,7 +18,7 @@ struct Unbounded {
 
 extern "C" __attribute__((visibility("default"))) double log_weight_of_the_ratio() {
   const Unbounded model;
-  AutodiffKernel<Unbounded, double, void> kernel(model, nullptr, false);
+  AutodiffKernel<Unbounded, double, void> kernel(model, nullptr, kModels[0]);
   const Array cloud(kLanes), log_weight(kLanes);
   const Step step{2, kLanes, 1, nullptr, cloud.data(), cloud.data(), log_weight.data()};
   kernel.stage(Role::prior_density, false)->forward(step);

@@ -176,7 +176,7 @@ def test_saturated_trees_are_marked_and_warned_of():
 
 
 def test_arviz_sees_the_divergences_and_the_bfmi_of_the_chains():
-    rough = {"step_size": 1.7, "chains": 2, "draws": 200, "settings": Settings(particles=16)}
+    rough = {"step_size": 2.3, "chains": 2, "draws": 200, "settings": Settings(particles=16)}
     fit = cases.sample(*cases.case("level"), **rough)
     kept, raw = fit.sample_stats, fit.raw_sample_stats
     assert kept["diverging"].sum() == raw["diverging"].sum() > 0

@@ -61,7 +61,8 @@ def test_the_given_mass_matrix_step_and_start_are_used(sampler):
 @pytest.mark.parametrize("sampler", ["rhmc", "pmmh"])
 def test_a_rejected_proposal_is_a_rejection(sampler):
     model, data = cases.panel(ceiling=0.3)
-    fit = cases.sample(model, data, sampler=sampler, chains=1, draws=400, warmup=100)
+    step = {"step_size": 0.3} if sampler == "rhmc" else {}  # A tuned one shrinks against the wall.
+    fit = cases.sample(model, data, sampler=sampler, chains=1, draws=400, warmup=100, **step)
     mu = fit.posterior["mu"].values
     assert 0.2 < mu.max() <= 0.3
     assert mu.std() > 0.1

@@ -61,15 +61,14 @@ def test_only_the_wholly_compiled_ones_have_the_derived_proposals(model):
         log_density(model, DATA | {"which": 3}, guided, AT)
 
 
-def test_print_and_fatal_error(model):
+def test_print_and_fatal_error(model, tmp_path):
     y = np.array([[0, 0], [77, 0.5]])
     data = {"which": 1, "T": 2, "y": y, "counts": [0, 0], "pf": Settings.exact(3)}
     start = {"phi": 0.5, "scales": [1, 50]}
-    fit = model.sample(
-        data, chains=1, inits=start, fixed_param=True, iter_sampling=1, show_progress=False
-    )
-    with open(fit.runset.stdout_files[0]) as console:
-        assert "at 2: [77,0.5] and (0.5,[1,2])\n" * 3 in console.read()
+    quiet = {"show_progress": False, "output_dir": tmp_path}
+    model.sample(data, chains=1, inits=start, fixed_param=True, iter_sampling=1, **quiet)
+    [console] = tmp_path.glob("*stdout*")
+    assert "at 2: [77,0.5] and (0.5,[1,2])\n" * 3 in console.read_text()
     y[1, 0] = 88
     with pytest.raises(RuntimeError, match=r"no \\ good { }: 0.5"):
         log_density(model, data, Settings(), AT)
