@@ -95,6 +95,8 @@ class Kernel:
         self.source = translate(mir(text), kernel="compiled").source
         harness = (Path(__file__).parent / "cpp/harness.cpp").read_text()
         shared = compile_cpp(harness, cxx_flags, "-c", *([] if SANITIZE else ["-O3"]))
+        # The optimiser takes minutes over a long kernel that the sanitizers have instrumented.
+        optimise = optimise and not (SANITIZE and self.source.count("\n") > 1000)
         options = [shared, *([] if optimise else ["-O0"])]
         if EMULATOR:
             remote = (Path(__file__).parent / "cpp/remote.cpp").read_text()
