@@ -18,6 +18,7 @@ from .errors import Unsupported
 from .ir.flow import Cell
 from .ir.graph import Node
 from .mir import Expr, Function, Program, Stmt, Type
+from .records import check_type, current, outline, typed
 from .values import (
     Merge,
     Record,
@@ -71,7 +72,7 @@ class Tracer:
         if any(frame.function is function for frame in self._frames):
             raise Unsupported("recursion")
         ctx = self.ctx
-        names = {p.name: _typed(a, p.type) for p, a in zip(function.parameters, args, strict=True)}
+        names = {p.name: typed(a, p.type) for p, a in zip(function.parameters, args, strict=True)}
         merge = Merge(ctx, id(function) in self._resizable)
         frame = _Frame(function, dict(names), merge, ctx.depth, ctx.cell(False))
         self._frames.append(frame)
@@ -154,7 +155,7 @@ class Tracer:
                 raise Unsupported(f"a {stmt.kind} statement")
 
     def _declare(self, stmt: Stmt) -> None:
-        _check_type(stmt.type)
+        check_type(stmt.type)
 
         def variable(declared: Type, sizes: Iterator[Expr]) -> Any:
             if declared.is_tuple:
@@ -240,11 +241,11 @@ class Tracer:
     # Expressions
 
     def evaluate(self, expr: Expr) -> Any:
-        _check_type(expr.type)
+        check_type(expr.type)
         value = self._evaluate(expr)
         if value is None or len(shape_of(value)) != expr.type.rank:
             raise Unsupported(f"{expr.name or expr.kind} with the result type {expr.type}")
-        return _typed(value, expr.type)
+        return typed(value, expr.type)
 
     def _scalar(self, expr: Expr) -> Node:
         return item(self.evaluate(expr))
@@ -257,7 +258,7 @@ class Tracer:
             case "Lit":
                 return self.g.node(int(expr.name) if expr.type.kind == "int" else float(expr.name))
             case "Var":
-                return _current(self._frame.names[expr.name])
+                return current(self._frame.names[expr.name])
             case "TupleProjection":
                 return self.evaluate(expr.args[0])[expr.args[1].position - 1]
             case "Promotion":
@@ -291,8 +292,8 @@ class Tracer:
         merge = Merge(self.ctx, id(expr) in self._resizable)
         self.ctx.branch(
             test,
-            lambda: self._put(merge, expr, _typed(yes(), expr.type)),
-            lambda: self._put(merge, expr, _typed(no(), expr.type)),
+            lambda: self._put(merge, expr, typed(yes(), expr.type)),
+            lambda: self._put(merge, expr, typed(no(), expr.type)),
         )
         return merge.get()
 
@@ -315,11 +316,11 @@ class Tracer:
         """One of the user's functions as a solver's argument. Its first call picks the overload."""
 
         def call(*args: Record) -> Any:
-            given = list(map(_outline, args))
+            given = list(map(outline, args))
             fits = [
                 f
                 for f in self._program.named(name)
-                if f.body and list(map(_outline, f.types)) == given
+                if f.body and list(map(outline, f.types)) == given
             ]
             if len(fits) != 1:
                 raise Unsupported(f"a solver on the overloaded function {name}")
@@ -392,37 +393,3 @@ def _always_exits(stmt: Stmt) -> bool:
     if stmt.kind == "IfElse":
         return all(map(_always_exits, stmt.body))
     return stmt.kind in _EXITS or (stmt.kind == "Block" and any(map(_always_exits, stmt.body)))
-
-
-def _check_type(declared: Type) -> None:
-    if not (declared.plain or declared.is_tuple):
-        raise Unsupported(f"the type {declared}")
-    for part in declared.parts:
-        _check_type(part)
-
-
-def _current(found: Any) -> Any:
-    if isinstance(found, tuple):
-        return tuple(map(_current, found))
-    return found.value() if isinstance(found, Variable) else found
-
-
-def _outline(x: Record | Type) -> object:
-    """What a value and its type have in common."""
-    if isinstance(x, Type):
-        return tuple(map(_outline, x.parts)) if x.is_tuple else (x.kind, x.rank)
-    return tuple(map(_outline, x)) if isinstance(x, tuple) else (x.kind, len(shape_of(x)))
-
-
-def _typed(value: Any, declared: Type) -> Any:
-    """``value`` as the given type, to which Stan promotes integers."""
-    if isinstance(value, tuple):
-        return tuple(map(_typed, value, declared.parts))
-    if isinstance(value, Node):
-        if value.kind == "bool":
-            value = value.graph.select(value, 1, 0)
-        return value.graph.real(value) if declared.kind == "real" else value
-    if value.kind == declared.kind:
-        return dataclasses.replace(value, type=declared)
-    integers, g = value, value.shape[0].graph
-    return Tensor(value.shape, "real", lambda *k: g.real(integers.at(*k)), value.memory, declared)

@@ -146,6 +146,10 @@ class Target:
         ok = self._call(self._library.bs_log_density, (False, True), x, ctypes.byref(self._value))
         return self._value.value if ok and math.isfinite(self._value.value) else -math.inf
 
+    def value_and_error(self, x: Array) -> tuple[float, str]:
+        """Return `value`, and Stan's message if it has rejected a point."""
+        return self.value(x), self.error
+
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """Return `value` and its gradient. A gradient that is not finite is a rejection."""
         if self._counter:

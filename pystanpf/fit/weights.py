@@ -63,10 +63,6 @@ class Weights:
         return raw[np.arange(len(self.source))[:, None], self.source]
 
 
-def _value_or_reason(target: Target, x: Array) -> tuple[float, str]:
-    return target.value(x), target.error
-
-
 def score(
     evaluator: Evaluator, exact: Settings, positions: Array, rng: np.random.Generator
 ) -> Scores:
@@ -74,7 +70,7 @@ def score(
     chains, draws, size = positions.shape
     seeds = fresh_seeds(rng, chains * draws)
     by_draw = positions.swapaxes(0, 1).reshape(-1, size)
-    results = evaluator.map(_value_or_reason, exact, by_draw, seeds, partial=True)
+    results = evaluator.map(Target.value_and_error, exact, by_draw, seeds, partial=True)
     if (done := len(results) // chains) < min(FEWEST_KEPT, draws):
         raise Stopped
     values, errors = zip(*results[: done * chains], strict=True)

@@ -100,16 +100,12 @@ def _prior(problem: Problem) -> tuple[Array, Array]:
     return np.where(lost, 0, mode), np.where(lost, STAN_SD, np.minimum(sds, WIDEST_PRIOR))
 
 
-def _value_or_reason(target: Target, x: Array) -> tuple[float, str]:
-    return target.value(x), target.error
-
-
 def _finite_starts(
     evaluator: Evaluator, given: Sequence[Array], others: Sequence[Array]
 ) -> tuple[Settings, list[Array]]:
     points, reason = [*given, *others], ""
     for settings in FILTERS:
-        values, reasons = zip(*evaluator.map(_value_or_reason, settings, points), strict=True)
+        values, reasons = zip(*evaluator.map(Target.value_and_error, settings, points), strict=True)
         order = sorted(range(len(points)), key=lambda i: (i >= len(given), -values[i]))
         if starts := [points[i] for i in order if values[i] > -math.inf]:
             return settings, starts
