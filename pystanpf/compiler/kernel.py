@@ -112,8 +112,15 @@ class Generated:
 def generate(interface: Interface, number: int) -> Generated:
     try:
         return _Assembly(interface).generated(number)
-    except Unsupported as error:
-        return Generated("", frozenset(), {f.name: error for f in interface.functions.values()})
+    except (Unsupported, RecursionError) as error:
+        names = [function.name for function in interface.functions.values()]
+        return Generated("", frozenset(), dict.fromkeys(names, _obstacle(error)))
+
+
+def _obstacle(error: Unsupported | RecursionError) -> Unsupported:
+    return (
+        error if isinstance(error, Unsupported) else Unsupported("expressions nested this deeply")
+    )
 
 
 def source(models: Sequence[Generated]) -> str:
@@ -145,10 +152,8 @@ class _Assembly:
         for key, function in interface.functions.items():
             try:
                 self._add_function(key)
-            except Unsupported as error:
-                self._obstacles[function.name] = error
-            except RecursionError:
-                self._obstacles[function.name] = Unsupported("expressions nested this deeply")
+            except (Unsupported, RecursionError) as error:
+                self._obstacles[function.name] = _obstacle(error)
         if self._obstacles:
             self._reasons = dict.fromkeys(_GUIDES, "it needs every function on the compiled kernel")
         else:

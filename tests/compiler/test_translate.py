@@ -114,6 +114,16 @@ def test_a_density_that_adds_to_target_is_told_to_return(body):
         translate_program(program, stan_root() / "stanc", "auto")
 
 
+def test_nesting_too_deep_to_trace_falls_back(monkeypatch):
+    def overflow(*_):
+        raise RecursionError
+
+    monkeypatch.setattr("pystanpf.compiler.stages.Stages.trace", overflow)
+    result = translated(SV)
+    assert result.kernel == "autodiff"
+    assert "nested this deeply" in result.warnings[0]
+
+
 def test_a_program_that_does_not_use_the_filter_gets_no_header():
     assert translated("functions { real particle_filter(real x) { return x; } }").header == ""
 
