@@ -19,12 +19,12 @@ import numpy as np
 import pystanpf
 from benchmarks.contenders import OUTPUT, ROOT
 from benchmarks.problems import Array
+from pystanpf import arviz_compat
 from pystanpf.density.problem import Problem
 from pystanpf.density.starts import earlier_draws
-from pystanpf.fit import arviz_compat
 from pystanpf.running.monitor import Monitor
-from pystanpf.samplers.chain import Dynamics, Metric, Plan
-from pystanpf.samplers.pmmh import run_pmmh
+from pystanpf.sources.chain import Dynamics, Metric, Plan
+from pystanpf.sources.pmmh import run_pmmh
 
 
 class Run(NamedTuple):

@@ -2,16 +2,16 @@
 
 from pystanpf.calibration.result import Calibration
 from pystanpf.calibration.run import calibrate
-from pystanpf.fit.checks import PosteriorWarning
-from pystanpf.fit.compare import compare
 from pystanpf.model import Model, compile_model
-from pystanpf.plots import plot_ess, plot_slice, plot_states
+from pystanpf.program.settings import Settings
 from pystanpf.ready_made import load_model
+from pystanpf.results.compare import compare
+from pystanpf.results.diagnosis import Diagnosis, diagnose
+from pystanpf.results.plots import plot_ess, plot_slice, plot_states
+from pystanpf.results.simulation import Simulation, simulate
+from pystanpf.running.progress import PosteriorWarning
 from pystanpf.sampling import sample
-from pystanpf.settings import Settings
-from pystanpf.simulation import Simulation, simulate
 from pystanpf.toolchain import get_include
-from pystanpf.tuning.diagnosis import Diagnosis, diagnose
 
 __all__ = [
     "Calibration",

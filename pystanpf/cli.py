@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from pystanpf.model import KERNELS, translate_program
+from pystanpf.program.built import KERNELS, translate_program
 from pystanpf.toolchain import BuildError, cache, find_compiler, get_include
 from pystanpf.toolchain.choice import Locations
 from pystanpf.toolchain.program import Program, run_stanc

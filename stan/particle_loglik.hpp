@@ -23,6 +23,7 @@
 
 // Last, since they rename some of Stan's functions.
 #include "autodiff/limits.hpp"
+#include "autodiff/statements.hpp"
 #include "autodiff/threads.hpp"
 
 // This header comes before the model and cannot name its namespace, so the functions are macros

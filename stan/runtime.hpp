@@ -57,9 +57,7 @@ inline Problem made_exact(Problem problem) {
   return problem;
 }
 
-}  // namespace detail
-
-double run_loglik(const Problem& problem, bool gradient) {
+inline double estimate(const Problem& problem, bool gradient) {
   return detail::guarded(problem, [&](const Settings& settings) {
     FilterSummary summary;
     Watch& watch = Watch::here();
@@ -84,6 +82,13 @@ double run_loglik(const Problem& problem, bool gradient) {
       watch.add(problem.kernel, settings, loglik, summary, inspector ? &*inspector : nullptr);
     return loglik;
   });
+}
+
+}  // namespace detail
+
+double run_loglik(const Problem& problem, bool gradient) {
+  const auto run = [&](const Problem& p) { return detail::estimate(p, gradient); };
+  return Orders::here().table ? Orders::here().obey(problem, run) : run(problem);
 }
 
 FilterSummary run_summary(const Problem& problem) {
@@ -111,7 +116,7 @@ std::vector<double> run_smoother(const Problem& given, std::uint64_t seed) {
   });
 }
 
-bool watching() { return Watch::here().mode() != Watch::kOff; }
+bool watching() { return Watch::here().mode() != Watch::kOff || Orders::here().table; }
 
 }  // namespace pystanpf
 

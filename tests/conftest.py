@@ -1,5 +1,5 @@
 """ArviZ 0.23 writes a file at its first import of the day, and two workers at once collide."""
 
-from pystanpf.fit import arviz_compat
+from pystanpf import arviz_compat
 
 arviz_compat.load()

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from pystanpf.data import prepare_data
+from pystanpf import arviz_compat
 from pystanpf.density.problem import Array, Problem
-from pystanpf.fit import arviz_compat
-from pystanpf.fit.checks import PosteriorWarning
+from pystanpf.density.target import ProgramError
+from pystanpf.program.data import prepare_data
+from pystanpf.results.simulation import simulate
 from pystanpf.running.monitor import Monitor, Stopped
+from pystanpf.running.progress import PosteriorWarning
 from pystanpf.running.workers import InTurn
 from pystanpf.sampling import sample
-from pystanpf.simulation import simulate
 
 Values = Mapping[str, Any]
 Prior = Callable[[np.random.Generator], Values]
@@ -101,14 +102,14 @@ def replicate(task: tuple[Study, int, Values], monitor: Monitor) -> Record:
             show_progress=False,
             **study.options,
         )
+    except ProgramError:
+        raise
     except (RuntimeError, ValueError, ArithmeticError) as error:
         outcome = {"error": f"{stage}: {type(error).__name__}: {error}"}
     else:
         outcome = _ranked(fit, truth, study.rng(replication, "ties"))
-    if "error" in outcome:
-        time.sleep(0.2)  # Ctrl-C reaches Stan's process first: let the cancellation catch up.
-        if monitor.stopped:
-            raise Stopped
+    if monitor.stopped:  # The fit was cut short.
+        raise Stopped
     monitor.done += 1
     seconds = time.perf_counter() - began
     return Record(replication, prepare_data(truth), simulated, seed, seconds, **outcome)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pystanpf.calibration import uniformity
 from pystanpf.calibration.replication import Record
-from pystanpf.plots import load_pyplot
+from pystanpf.results.plots import load_pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,24 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from pystanpf.arguments import check_executor, resolve_seed, whole
 from pystanpf.calibration.replication import Prior, Record, Simulator, Study, Values, replicate
 from pystanpf.calibration.result import Calibration
 from pystanpf.calibration.store import Store
-from pystanpf.data import Data, prepare_data
 from pystanpf.density.probe import unconstrain
 from pystanpf.density.problem import Problem
-from pystanpf.fit.container import variables
-from pystanpf.model import Model
+from pystanpf.program.arguments import check_executor, check_size, resolve_seed, whole
+from pystanpf.program.built import Built
+from pystanpf.program.data import Data, prepare_data
+from pystanpf.program.names import variables
 from pystanpf.running.workers import cores, workers_on
-from pystanpf.samplers.options import Options
 from pystanpf.sampling import sample
+from pystanpf.sources.options import Options
 
 _RESIMULATED = 3  # Stored replications on which a custom simulator must prove to be the same.
 
 
 def calibrate(
-    model: Model,
+    model: Built,
     data: Data,
     prior: Prior,
     *,
@@ -67,7 +67,7 @@ def calibrate(
         ValueError: The inputs do not suit the program, or ``directory`` holds a run with others.
         RuntimeError: Every replication failed, or the executor lost a worker.
     """
-    replications = whole("replications", replications, 1)
+    replications = whole("replications", replications, 1, 100_000)
     if not callable(prior):
         raise TypeError(f"prior must be a function of a NumPy Generator, but is {prior!r}.")
     if simulator is not None and not callable(simulator):
@@ -90,8 +90,8 @@ def calibrate(
                 store.begin(study)
             workers.progress.note(f"Calibrating: {len(records)} stored, and {len(tasks)} to fit.")
             with workers.progress.stage("Calibrating", "calibration", len(tasks)):
-                done = workers.each(replicate, tasks, on_result=store.save if store else None)
-        records |= {record.replication: record for record in done}
+                done = workers.map(replicate, (), tasks, on_result=store.save if store else None)
+        records |= {record.replication: record for record in done.values()}
 
     if all(record.error for record in records.values()):
         raise RuntimeError(f"Every replication failed. The first, in its {records[0].error}")
@@ -122,8 +122,12 @@ def _rehearse(study: Study, truth: Values) -> Problem:
     call = inspect.signature(sample).bind(problem.model, {}, **study.options)
     call.apply_defaults()
     given = call.arguments
-    whole("chains", given["chains"], 1)
-    Options.parse(given["sampler"], given["draws"], given["warmup"], problem.size, given["options"])
+    if given["checkpoint"] is not None:
+        raise TypeError("calibrate takes directory=, and no checkpoint=.")
+    options = Options.parse(
+        given["sampler"], given["draws"], given["warmup"], problem.size, given["options"]
+    )
+    check_size(whole("chains", given["chains"], 1), options.draws, len(names))
     return problem
 
 

@@ -7,19 +7,19 @@ not at all.
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import json
 import os
-import uuid
 from collections.abc import Mapping
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pystanpf.calibration.replication import Record, Study
-from pystanpf.fit.record import version
-from pystanpf.model import program_of
+from pystanpf.program.built import digest_of
+from pystanpf.program.data import digest
+from pystanpf.program.files import read_json, write_json
 
 FORMAT = 1  # Raise it when a field, a random stream or the way of ranking changes.
 
@@ -28,7 +28,7 @@ class Store:
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.directory = Path(directory).expanduser()
         self._file = self.directory / "run.json"
-        self._manifest = _read(self._file, dict) if self._file.exists() else None
+        self._manifest = read_json(self._file, dict) if self._file.exists() else None
         if self._manifest is None:
             if any(self.directory.glob("replication-*.json")):
                 raise ValueError(
@@ -56,7 +56,7 @@ class Store:
         if changed := [name for name, now in _inputs(study).items() if stored.get(name) != now]:
             raise self.refusal(", ".join(changed))
         files = {i: file for i in range(replications) if (file := self._path(i)).exists()}
-        return {i: _read(file, Record) for i, file in files.items()}
+        return {i: read_json(file, Record) for i, file in files.items()}
 
     def begin(self, study: Study) -> None:
         """Prepare to add replications."""
@@ -67,13 +67,13 @@ class Store:
                 "pystanpf_version": version("pystanpf"),
                 "inputs": _inputs(study),
             }
-            _write(self._file, self._manifest)
+            write_json(self._file, self._manifest)
         elif (made_by := self._manifest["pystanpf_version"]) != (ours := version("pystanpf")):
             raise self.refusal(f"version of pystanpf ({made_by}, not {ours})")
 
     def save(self, record: Record) -> None:
         if not (file := self._path(record.replication)).exists():
-            _write(file, dataclasses.asdict(record))
+            write_json(file, dataclasses.asdict(record))
 
     def refusal(self, changed: str) -> ValueError:
         return ValueError(
@@ -89,9 +89,9 @@ def _inputs(study: Study) -> dict[str, Any]:
     """Describe all but the user's functions, which only their results can identify."""
     model = study.problem.model
     inputs = {
-        "program": _digest([model.code(), *sorted(program_of(model).includes.values())]),
+        "program": digest_of(model),
         "kernel": model.kernel,
-        "data": _digest(study.data),
+        "data": digest(study.data),
         "observed": study.observed,
         "simulator": "default" if study.simulator is None else "custom",
         "options": study.options,
@@ -106,20 +106,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
     return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def _read(file: Path, kind: type) -> Any:
-    try:
-        return kind(**json.loads(file.read_text(encoding="utf-8")))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{file} is damaged ({error}). Delete it, and run again.") from None
-
-
-def _write(file: Path, content: Mapping[str, Any]) -> None:
-    partial = file.with_name(f".{uuid.uuid4().hex}.partial")
-    partial.write_text(json.dumps(content), encoding="utf-8")
-    partial.replace(file)

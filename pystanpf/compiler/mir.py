@@ -213,7 +213,15 @@ def _unquoted(atom: str) -> str:
 
 
 def _call(target: SExp, args: SExp) -> tuple[str, str, tuple[Expr, ...]]:
-    return target[0], _split(target[1])[0], tuple(map(_expression, args))
+    name, details = _split(target[1])
+    given = tuple(map(_expression, args))
+    if name == "FnReadParam":
+        kind, bounds = _split(_fields(details)["constrain"])
+        read = tuple(_expression(b) for b in bounds if b and b[0][:1] == ["pattern"])
+        given += (Expr("Constraint", kind, read),)
+    elif name == "FnCheck":
+        given += (_expression(_fields(details)["var"]),)
+    return target[0], name, given
 
 
 def _index(node: SExp) -> Expr:

@@ -4,10 +4,10 @@ import functools
 
 from pystanpf.compiler import mir
 from pystanpf.compiler.blind import blind_parameters
-from pystanpf.model import Model, mir_of
+from pystanpf.program.built import Built, translation_of
 
 
-def blind_spots(model: Model, gradient: str = "score") -> list[str]:
+def blind_spots(model: Built, gradient: str = "score") -> list[str]:
     """Name the variables of the ``parameters`` block that act on the likelihood through a jump.
 
     A jump is ``round``, ``floor``, ``to_int`` or the like, or a comparison with a draw, the state
@@ -22,5 +22,5 @@ def blind_spots(model: Model, gradient: str = "score") -> list[str]:
 
 
 @functools.lru_cache(maxsize=16)
-def _blind_spots(model: Model, holds_draws: bool) -> tuple[str, ...]:
-    return tuple(blind_parameters(mir.parse(mir_of(model)), holds_draws=holds_draws))
+def _blind_spots(model: Built, holds_draws: bool) -> tuple[str, ...]:
+    return tuple(blind_parameters(mir.parse(translation_of(model).mir), holds_draws=holds_draws))

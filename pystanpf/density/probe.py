@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from pystanpf.data import prepare_data
 from pystanpf.density.problem import Array, Problem
-from pystanpf.density.target import FilterCall, Target
-from pystanpf.model import Model
-from pystanpf.settings import Settings
+from pystanpf.density.target import FilterCall, Target, calls_in
+from pystanpf.program.built import Built
+from pystanpf.program.data import prepare_data
+from pystanpf.program.settings import Settings
 
 
 @functools.lru_cache(maxsize=16)
-def declared(model: Model) -> dict[str, Any]:
+def declared(model: Built) -> dict[str, Any]:
     """Return the program's variables, by block."""
     return model.src_info()
 
 
-def problem_for(model: Model, data: Mapping[str, Any], stan_seed: int = 1) -> Problem:
+def problem_for(model: Built, data: Mapping[str, Any], stan_seed: int = 1) -> Problem:
     """Return the model with its data. Any ``pf`` among them is set aside."""
     return Problem(model, {k: v for k, v in data.items() if k != "pf"}, stan_seed)
 
@@ -57,7 +57,7 @@ class Probe(Target):
     def filter(self, x: Array) -> list[FilterCall]:
         """Return what each call did, or raise `RuntimeError` if Stan rejects the point."""
         self.error = ""
-        return self._checked(self.watch(x))
+        return self._checked(calls_in(self.report(x)))
 
     def arguments(self, x: Array) -> list[dict[str, Any]]:
         """Return each call's observations and own arguments, flattened, or raise likewise."""

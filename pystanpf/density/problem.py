@@ -11,11 +11,13 @@ from typing import Any
 
 import bridgestan
 import numpy as np
+import stanio
 from numpy.typing import NDArray
 
-from pystanpf.data import Data, prepare_data
-from pystanpf.model import Model
-from pystanpf.settings import LINEARISING, Settings
+from pystanpf.program.built import Built
+from pystanpf.program.data import Data, prepare_data
+from pystanpf.program.names import declared_as
+from pystanpf.program.settings import LINEARISING, Settings
 
 Array = NDArray[np.float64]
 
@@ -31,16 +33,11 @@ def pf_entry(settings: Settings, seed: int | None = None) -> str:
     return f'"pf":[{settings.particles}.0,{seed}.0,{_choices(settings)}'
 
 
-def as_in_stan(name: str) -> str:
-    """Write the flat name `b.1.2` as `b[1, 2]`."""
-    return re.sub(r"\.([\d.]*\d)", lambda found: f"[{found[1].replace('.', ', ')}]", name)
-
-
 class Problem:
     """A model and its data, less `pf`. It pickles by value, for workers that share no disk."""
 
-    def __init__(self, model: Model, data: Data, stan_seed: int) -> None:
-        if not isinstance(model, Model):
+    def __init__(self, model: Built, data: Data, stan_seed: int) -> None:
+        if not isinstance(model, Built):
             raise TypeError(f"model must come from pystanpf.compile_model; got {model!r}")
         self.data = data = prepare_data(data)
         if "pf" in data:
@@ -59,7 +56,7 @@ class Problem:
         return _restore, (self._key, self._pickled_model, self._head, self.stan_seed)
 
     @functools.cached_property
-    def model(self) -> Model:
+    def model(self) -> Built:
         """On a worker, build at first use: a failed build is then the task's error."""
         return _unpickle(self._pickled_model)
 
@@ -99,7 +96,7 @@ class Problem:
     @property
     def parameters(self) -> list[str]:
         """The variables of the `parameters` block."""
-        return list(dict.fromkeys(re.split("[.:]", name)[0] for name in self.names()))
+        return list(dict.fromkeys(map(declared_as, self.names())))
 
     @property
     def thread_safe(self) -> bool:
@@ -115,19 +112,25 @@ class Problem:
 
     def rows(self, positions: Array) -> Array:
         """Constrain draws, and leave their derived quantities NaN."""
-        shape, count = positions.shape[:-1], len(self.names())
-        values = np.full((*shape, len(self.names(derived=True))), np.nan)
-        for index in np.ndindex(shape):
-            values[index][:count] = self.constrain(positions[index])
-        return values
+        distinct, places = np.unique(positions.reshape(-1, self.size), axis=0, return_inverse=True)
+        values = np.full((len(distinct), len(self.names(derived=True))), np.nan)
+        count = len(self.names())
+        for row, x in zip(values, distinct, strict=True):
+            row[:count] = self.constrain(x)
+        return values[places.reshape(positions.shape[:-1])]
+
+    def as_variables(self, position: Array) -> dict[str, Any]:
+        """Return a point as Stan's initial values."""
+        variables = stanio.parse_header(",".join(self.names()))
+        return dict(stanio.stan_variables(variables, self.constrain(position)))
 
     def unconstrain(self, values: Array) -> Array:
         return np.asarray(self.stan.param_unconstrain(np.ascontiguousarray(values)))
 
 
 @functools.lru_cache(maxsize=8)
-def _unpickle(pickled: bytes) -> Model:
-    model: Model = pickle.loads(pickled)
+def _unpickle(pickled: bytes) -> Built:
+    model: Built = pickle.loads(pickled)
     return model
 
 

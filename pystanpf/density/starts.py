@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import json
 import os
-import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cmdstanpy import CmdStanMCMC
 
-from pystanpf.data import prepare_data
-from pystanpf.density.problem import Array, Problem, as_in_stan
-from pystanpf.fit.container import variables
+from pystanpf.density.problem import Array, Problem
+from pystanpf.program.data import prepare_data
+from pystanpf.program.names import draws_of
 
 Init = Mapping[str, Any] | float | str | os.PathLike[str]
 
-MOST_EARLIER = 2000  # Draws of an earlier fit. More would not improve a mixture.
+MOST_EARLIER = 4000  # Draws of an earlier fit. More would not improve a mixture.
 
 
 def initial_values(problem: Problem, init: Init, rng: np.random.Generator) -> Array:
@@ -57,7 +55,7 @@ def chain_starts(
 
 def earlier_draws(problem: Problem, fit: Any) -> Array:
     """Return evenly spaced draws of an earlier fit, less any that are now out of bounds."""
-    values = _parameter_columns(problem, fit)
+    values = np.concatenate(draws_of(fit, problem.names(), "start_from"))
     points, refusal = [], "it has none"
     for row in values[:: max(len(values) // MOST_EARLIER, 1)]:
         try:
@@ -69,28 +67,3 @@ def earlier_draws(problem: Problem, fit: Any) -> Array:
     if len(np.unique(draws, axis=0)) < 2:
         raise ValueError(f"start_from has too few draws that the program accepts: {refusal}")
     return draws
-
-
-def _parameter_columns(problem: Problem, fit: Any) -> Array:
-    names = problem.names()
-    if isinstance(fit, CmdStanMCMC):
-        flat = [re.sub(r"[\[,]", ".", name).replace("]", "") for name in fit.column_names]
-        earlier = variables(flat, fit.draws(concat_chains=True))
-    elif hasattr(fit, "posterior"):
-        arrays = {str(k): v.transpose("chain", "draw", ...) for k, v in fit.posterior.items()}
-        earlier = {k: v.values.reshape(-1, *v.shape[2:]) for k, v in arrays.items()}
-    else:
-        raise TypeError(
-            "start_from must be a result of pystanpf.sample or of CmdStanModel.sample; got "
-            f"{type(fit).__name__}"
-        )
-    values = np.empty((len(next(iter(earlier.values()))), len(names)))
-    for name, columns in variables(names, np.arange(len(names), dtype=float)).items():
-        if name not in earlier:
-            raise ValueError(f"start_from has no variable {as_in_stan(name)!r}")
-        if earlier[name].shape[1:] != columns.shape:
-            raise ValueError(
-                f"{name} has shape {columns.shape}, but {earlier[name].shape[1:]} in start_from"
-            )
-        values[:, columns.astype(int)] = earlier[name]
-    return values

@@ -21,9 +21,14 @@ import bridgestan
 import numpy as np
 
 from pystanpf.density.problem import Array, Problem, pf_entry
-from pystanpf.settings import Settings
+from pystanpf.program.settings import Settings
 
 _ENVIRONMENT = threading.Lock()
+NO_FILTER = "the program's density never calls particle_loglik; use model.sample for plain Stan"
+
+
+class ProgramError(RuntimeError):
+    """Stan stops the run, as for a wrong index or size. A domain error only rejects a point."""
 
 
 def fresh_seed(settings: Settings, rng: np.random.Generator) -> Settings:
@@ -31,9 +36,10 @@ def fresh_seed(settings: Settings, rng: np.random.Generator) -> Settings:
 
 
 class Counter(Protocol):
-    """Is told of each evaluation, and may raise to end the work."""
+    """Is told of each evaluation, and raises if the work is to end."""
 
     gradients: int
+    flag: ctypes.c_bool  # Ends a run of the filter as soon as it is set.
 
     def advance(self) -> None: ...
 
@@ -55,6 +61,22 @@ class FilterCall:
     ratio: tuple[float, ...]  # A custom proposal's mean importance ratio, and its standard error.
 
 
+def calls_in(report: str) -> list[FilterCall]:
+    return [
+        FilterCall(
+            loglik=call["loglik"],
+            settings=Settings.from_vector(call["pf"]),
+            state_size=call["state_size"],
+            discrete=call["discrete"],
+            proposals=tuple(call["proposals"]),
+            **{key: np.array(call[key], float) for key in ("terms", "ess", "dead", "invalid")},
+            rejection=call["rejection"],
+            ratio=tuple(call.get("ratio", ())),
+        )
+        for call in json.loads(report)
+    ]
+
+
 @contextlib.contextmanager
 def _one_thread() -> Iterator[None]:
     with _ENVIRONMENT:
@@ -69,17 +91,23 @@ def _one_thread() -> Iterator[None]:
 @functools.cache
 def _load(path: str) -> ctypes.CDLL:
     library = ctypes.CDLL(path)
-    pointer, flag = ctypes.c_void_p, ctypes.c_bool
+    if not hasattr(library, "pystanpf_watch"):
+        raise ValueError(NO_FILTER)
+    pointer, flag, number = ctypes.c_void_p, ctypes.c_bool, ctypes.c_int
     for name, result, arguments in [
         ("bs_model_construct", pointer, [ctypes.c_char_p, ctypes.c_uint, pointer]),
         ("bs_model_destruct", None, [pointer]),
         ("bs_free_error_msg", None, [pointer]),
-        ("bs_log_density", ctypes.c_int, [pointer, flag, flag] + 3 * [pointer]),
-        ("bs_log_density_gradient", ctypes.c_int, [pointer, flag, flag] + 4 * [pointer]),
-        ("bs_param_constrain", ctypes.c_int, [pointer, flag, flag] + 4 * [pointer]),
+        ("bs_log_density", number, [pointer, flag, flag] + 3 * [pointer]),
+        ("bs_log_density_gradient", number, [pointer, flag, flag] + 4 * [pointer]),
+        ("bs_param_constrain", number, [pointer, flag, flag] + 4 * [pointer]),
         ("pystanpf_watch", None, []),
         ("pystanpf_skip", None, []),
         ("pystanpf_same_run", None, [flag]),
+        ("pystanpf_order", number, [pointer, number]),
+        ("pystanpf_statements", None, [pointer, number]),
+        ("pystanpf_rejected", flag, []),
+        ("pystanpf_stop_on", None, [pointer]),
         ("pystanpf_report", ctypes.c_char_p, []),
         ("pystanpf_construct_like", pointer, [pointer, ctypes.c_char_p, ctypes.c_uint, pointer]),
     ]:
@@ -91,9 +119,10 @@ def _load(path: str) -> ctypes.CDLL:
 class Target:
     """One instance of the model, for one thread.
 
-    A point that Stan rejects has log density -inf, and `error` keeps Stan's last message. `seed`
-    replaces that of the settings. With `one_thread`, `reduce_sum` stays on the calling thread,
-    which is the only one that `watch` and `without_filters` reach.
+    A point that Stan rejects has log density -inf, and `error` keeps Stan's last message. Any other
+    exception of Stan's raises `ProgramError`. `seed` replaces that of the settings. With
+    `one_thread`, `reduce_sum` and `map_rect` stay on the calling thread, which is the only one that
+    the methods that look inside the program reach.
     """
 
     def __init__(
@@ -107,6 +136,7 @@ class Target:
     ) -> None:
         self._handle = None
         self.problem, self.settings, self.error, self._counter = problem, settings, "", counter
+        self.seed = settings.seed if seed is None else seed
         self._point, instance = np.zeros(problem.size), problem.stan_for(settings)
         self._library = library = _load(instance.lib_path)
         self._address = self._point.ctypes.data
@@ -133,13 +163,25 @@ class Target:
         return self.error
 
     def _call(self, function: Any, flags: tuple[bool, bool], x: Array, *outputs: Any) -> bool:
-        if self._counter:
-            self._counter.advance()
+        library, counter = self._library, self._counter
         self._point[:] = x
-        if function(self._handle, *flags, self._address, *outputs, ctypes.byref(self._message)):
-            self._take_message()
-            return False
-        return True
+        if counter:
+            counter.advance()
+            library.pystanpf_stop_on(ctypes.byref(counter.flag))
+        try:
+            failed = function(
+                self._handle, *flags, self._address, *outputs, ctypes.byref(self._message)
+            )
+        finally:
+            library.pystanpf_stop_on(None)
+        if not failed:
+            return True
+        message = self._take_message()
+        if counter and counter.flag:
+            counter.advance()
+        if not library.pystanpf_rejected():
+            raise ProgramError(message)
+        return False
 
     def value(self, x: Array) -> float:
         """Return the log density with all its constants, which needs no autodiff."""
@@ -165,8 +207,8 @@ class Target:
     def constrain(self, x: Array, rng: bridgestan.model.StanRNG, *, weighed: bool) -> Array:
         """Return parameters, transformed parameters and generated quantities.
 
-        As in Stan's own output, those that the program fails to compute are NaN. If this filter's
-        value `weighed` the draw, the states come from that very run, which the weight corrects.
+        As in Stan's own output, those that the program rejects are NaN. If this filter's value
+        `weighed` the draw, the states come from that very run, which the weight corrects.
         """
         row = np.full(self.problem.stan.param_num(include_tp=True, include_gq=True), np.nan)
         self._library.pystanpf_same_run(weighed)
@@ -178,32 +220,41 @@ class Target:
             self._library.pystanpf_same_run(False)
         return row
 
+    def under(self, x: Array, orders: Array) -> tuple[float, int]:
+        """Return `value` and the number of calls, with a row of `orders` for each call in turn.
+
+        A row holds a value, particles, a seed and a proposal's code. A call with no particles
+        returns the value. One with particles stores its estimate there, and returns 0, as do the
+        calls past the last row.
+        """
+        self._library.pystanpf_order(orders.ctypes.data, len(orders))
+        try:
+            value = self.value(x)
+        finally:
+            calls = self._library.pystanpf_order(None, 0)
+        return value, calls
+
     @contextlib.contextmanager
-    def without_filters(self) -> Iterator[None]:
-        """Make each call of `particle_loglik` return 0, which as a rule leaves the prior."""
+    def without_filters(self, statements: Array | None = None) -> Iterator[None]:
+        """Make each call of `particle_loglik` return 0.
+
+        `statements` has a row for each of stanc's. It says whether to mute that one, and then adds
+        up its runs and its values.
+        """
         self._library.pystanpf_skip()
+        if statements is not None:
+            self._library.pystanpf_statements(statements.ctypes.data, len(statements))
         try:
             yield
         finally:
+            self._library.pystanpf_statements(None, 0)
             self._library.pystanpf_report()
 
-    def watch(self, x: Array) -> list[FilterCall]:
-        """Evaluate the density, and describe each call of `particle_loglik` that completed."""
+    def report(self, x: Array) -> str:
+        """Evaluate the density. `calls_in` reads the result: each call that completed."""
         self._library.pystanpf_watch()
         try:
             self.value(x)
         finally:
             report = self._library.pystanpf_report()
-        return [
-            FilterCall(
-                loglik=call["loglik"],
-                settings=Settings.from_vector(call["pf"]),
-                state_size=call["state_size"],
-                discrete=call["discrete"],
-                proposals=tuple(call["proposals"]),
-                **{key: np.array(call[key], float) for key in ("terms", "ess", "dead", "invalid")},
-                rejection=call["rejection"],
-                ratio=tuple(call.get("ratio", ())),
-            )
-            for call in json.loads(report.decode(errors="replace"))
-        ]
+        return str(report.decode(errors="replace"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -10,18 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pystanpf.density.problem import Array, Problem
-from pystanpf.density.target import Target
-from pystanpf.running.monitor import Monitor
+from pystanpf.density.target import FilterCall, Target, calls_in
+from pystanpf.program.settings import Settings
+from pystanpf.running.checkpoint import key_of
+from pystanpf.running.monitor import Monitor, Stopped
 from pystanpf.running.progress import Progress
 from pystanpf.running.workers import Workers
-from pystanpf.settings import Settings
 
 Result = TypeVar("Result")
 Seeds = NDArray[np.int64]
-GROUP = 16  # Points that share an instance of the model, when they share a seed.
+Estimate = Callable[[Target, Array], tuple[float, str]]
+_BLIND = Target.value, Target.value_and_error, Target.value_and_gradient  # To what is inside.
 
 
-def fresh_seeds(rng: np.random.Generator, count: int) -> Seeds:
+def fresh_seeds(rng: np.random.Generator, count: int | tuple[int, ...]) -> Seeds:
     return rng.integers(2**53, size=count)
 
 
@@ -33,18 +36,15 @@ def _apply(
     monitor: Monitor,
 ) -> Result:
     seed, argument = item
-    watched = function is Target.watch
-    return function(Target(problem, settings, monitor, seed=seed, one_thread=watched), argument)
-
-
-def _values(target: Target, points: Array) -> list[float]:
-    return [target.value(x) for x in points]
+    target = Target(problem, settings, monitor, seed=seed, one_thread=function not in _BLIND)
+    return function(target, argument)
 
 
 @dataclass(frozen=True)
 class Evaluator:
     problem: Problem
     workers: Workers
+    estimate: Estimate = Target.value_and_error  # What is unbiased, under an unbiased filter.
 
     @property
     def progress(self) -> Progress:
@@ -59,24 +59,27 @@ class Evaluator:
         *,
         partial: bool = False,
     ) -> list[Result]:
-        """Return `function(target, argument)` for each, under its seed or that of `settings`."""
+        """Return `function(target, argument)` for each, under its seed or that of `settings`.
+
+        A result is numbers, strings and arrays, so that a checkpoint can hold it. If the time runs
+        out, this raises `Stopped`, or with `partial` returns those up to the first that is missing.
+        """
         each = [settings.seed] * len(arguments) if seeds is None else seeds.tolist()
-        return self.workers.map(
+        found = self.workers.map(
             _apply,
             (self.problem, settings, function),
             list(zip(each, arguments, strict=True)),
+            key=key_of(function, settings, arguments, seeds) if self.workers.checkpoint else "",
             kind=(function, replace(settings, seed=0)),
-            partial=partial,
         )
+        if len(found) < len(arguments) and not partial:
+            raise Stopped
+        return [found[i] for i in itertools.takewhile(found.__contains__, itertools.count())]
 
     def values(self, settings: Settings, points: Array, rng: np.random.Generator) -> Array:
         """Return the log density at each point, each under a filter seed of its own."""
-        return np.array(self.map(Target.value, settings, points, fresh_seeds(rng, len(points))))
-
-    def fixed_seed_values(self, settings: Settings, points: Array) -> Array:
-        """Return the log density at each point, under the seed of `settings`."""
-        groups = [points[i : i + GROUP] for i in range(0, len(points), GROUP)]
-        return np.concatenate(self.map(_values, settings, groups))
+        results = self.map(self.estimate, settings, points, fresh_seeds(rng, len(points)))
+        return np.array([value for value, _ in results])
 
     def table(
         self, settings: Settings, points: Array, repeats: int, rng: np.random.Generator
@@ -85,11 +88,20 @@ class Evaluator:
         tiled = np.tile(points, (repeats, 1))
         return self.values(settings, tiled, rng).reshape(repeats, len(points))
 
+    def watch(
+        self, settings: Settings, points: Sequence[Array] | Array, seeds: Seeds | None = None
+    ) -> list[list[FilterCall]]:
+        """Return the calls of the filter that completed, by point."""
+        return [calls_in(report) for report in self.map(Target.report, settings, points, seeds)]
+
     def seconds(
         self, function: Callable[[Target, Any], Any], settings: Settings, argument: Any
     ) -> float:
         """Return how long one call takes. It serves forecasts and deadlines, and never a choice."""
         kind = function, replace(settings, seed=0)
         if kind not in self.workers.seconds:
-            self.map(function, settings, [argument] * 4)
+            items = [(settings.seed, argument)] * 2
+            self.workers.map(_apply, (self.problem, settings, function), items, kind=kind)
+        if kind not in self.workers.seconds:
+            raise Stopped
         return self.workers.seconds[kind]

@@ -18,6 +18,10 @@ from dataclasses import dataclass, field
 REDRAW, LOG_EVERY = 0.25, 4.0  # Seconds.
 
 
+class PosteriorWarning(UserWarning):
+    """The draws may not represent the posterior."""
+
+
 def duration(seconds: float) -> str:
     if seconds < 120:
         return f"{max(seconds, 1):.0f} s"
@@ -47,6 +51,7 @@ class Progress:
         self.seconds: dict[str, float] = defaultdict(float)  # By account,
         self.gradients: Counter[str] = Counter()  # as are these.
         self.current: Stage | None = None
+        self.warnings: list[str] = []
         self._by_stage: dict[str, float] = defaultdict(float)
         self._shown, self._width = shown, 0
         self._redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
@@ -78,6 +83,12 @@ class Progress:
     def note(self, message: str) -> None:
         """Print a line that stays."""
         self._write(message, keep=True)
+
+    def warn(self, messages: list[str]) -> None:
+        """Show warnings at once, and keep them for the caller to raise at the end."""
+        self.warnings += messages
+        for message in messages:
+            self.note(f"Warning: {message}")
 
     def where_time_went(self) -> str:
         return ", ".join(f"{name} {duration(s)}" for name, s in self._by_stage.items())

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import (
     FIRST_EXCEPTION,
     BrokenExecutor,
@@ -24,13 +24,12 @@ from concurrent.futures import (
 )
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pystanpf.running.budget import Budget
-from pystanpf.running.monitor import Monitor, Stopped, kill_processes
-from pystanpf.running.progress import Progress
-
-Result = TypeVar("Result")
+from pystanpf.running.checkpoint import Checkpoint
+from pystanpf.running.monitor import Monitor, Stopped
+from pystanpf.running.progress import Progress, duration
 
 BLOCK_SECONDS = 0.25  # Long enough to hide an executor's overhead.
 MOST_BLOCKS = 1000  # Waiting on more would take a core of its own.
@@ -47,10 +46,10 @@ class InTurn(Executor):
     """Runs tasks in the caller's thread, for a caller that is itself a task."""
 
     def __init__(self, monitor: Monitor) -> None:
-        self._monitor = monitor
+        self.monitor = monitor
 
     def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        if self._monitor.stopped:
+        if self.monitor.stopped:
             raise CancelledError
         future: Future[Any] = Future()
         future.set_result(task(*args, **kwargs))
@@ -59,124 +58,152 @@ class InTurn(Executor):
 
 @dataclass(frozen=True)
 class _Block:
-    results: list[Any]  # Fewer than its items if it was stopped.
+    whole: dict[int, Any]  # Results by item. Some are missing if it was stopped,
+    partial: dict[int, Any]  # and one may be what its item had to show by then.
     seconds: float
     done: int
     gradients: int
 
 
 def _run_block(
-    function: Callable[..., Any], shared: tuple[Any, ...], items: Sequence[Any], monitor: Monitor
+    function: Callable[..., Any],
+    shared: tuple[Any, ...],
+    items: Mapping[int, Any],
+    monitor: Monitor,
 ) -> _Block:
-    results, began = [], time.perf_counter()
-    with contextlib.suppress(Stopped):
-        for item in items:
-            results.append(function(*shared, item, monitor))
-    return _Block(results, time.perf_counter() - began, monitor.done, monitor.gradients)
+    whole: dict[int, Any] = {}
+    partial: dict[int, Any] = {}
+    began = time.perf_counter()
+    with contextlib.suppress(Stopped), monitor.in_touch():
+        for number, item in items.items():
+            result = function(*shared, item, monitor)
+            (partial if monitor.stopped else whole)[number] = result
+    return _Block(whole, partial, time.perf_counter() - began, monitor.done, monitor.gradients)
 
 
 class Workers:
-    def __init__(self, executor: Executor, progress: Progress, budget: Budget, width: int) -> None:
-        self.progress, self.budget = progress, budget
+    def __init__(
+        self,
+        executor: Executor,
+        threads: Executor,
+        progress: Progress,
+        budget: Budget,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.progress, self.budget, self.checkpoint = progress, budget, checkpoint
         self.seconds: dict[Hashable, float] = {}  # Of one item, by the kind that `map` was given.
-        self._executor, self._width = executor, width
+        self._executor, self._threads = executor, threads
 
     @property
     def width(self) -> int:
         """How many tasks run at once, as far as the executor tells."""
         if client := getattr(self._executor, "_client", None):
             return max(sum(client.nthreads().values()), 1)
-        return min(getattr(self._executor, "_max_workers", self._width), self._width)
+        most = 1 if isinstance(self._executor, InTurn) else cores()
+        return min(getattr(self._executor, "_max_workers", most), most)
+
+    def forecast(self, work: str, seconds: float) -> None:
+        """Say how long some work will take, from its time on one core."""
+        shared = "" if self.width == 1 else f" on {self.width} cores"
+        self.progress.note(f"Forecast: {duration(seconds / self.width)}{shared} for {work}.")
 
     def map(
         self,
-        function: Callable[..., Result],
+        function: Callable[..., Any],
         shared: tuple[Any, ...],
         items: Sequence[Any],
         *,
+        key: str = "",
         kind: Hashable = None,
-        partial: bool = False,
-    ) -> list[Result]:
-        """Return `function(*shared, item, monitor)` for every item, in order.
+        on_result: Callable[[Any], object] | None = None,
+    ) -> dict[int, Any]:
+        """Return `function(*shared, item, monitor)` by the item's number, for those that had time.
 
-        Items of one `kind` take about as long as each other. If the budget runs out, this raises
-        `Stopped`, or with `partial` returns the results up to the first that is missing.
+        `key` identifies the work to the checkpoint. Items of one `kind` take about as long as each
+        other, and go out in blocks; with no kind, each is a task. `on_result` hears of each result
+        as soon as it is there, even if another task then fails.
         """
-        size = math.ceil(len(items) / (2 * cores()))
-        size = min(size, round(BLOCK_SECONDS / self.seconds.get(kind, BLOCK_SECONDS / 4)))
-        size = max(size, 1 + len(items) // MOST_BLOCKS)
-        parts = [items[i : i + size] for i in range(0, len(items), size)]
-        results: list[Result] = []
-        seconds = 0.0
-        for part, block in zip(parts, self._run(function, shared, parts, True), strict=True):
-            results += block.results
+        stage = self.progress.current
+        if stage is None:
+            with self.progress.stage("Measuring", "tuning", len(items)):
+                return self.map(function, shared, items, key=key, kind=kind, on_result=on_result)
+        checkpoint = self.checkpoint if key else None
+        whole = checkpoint.results(key) if checkpoint else {}
+        partial: dict[int, Any] = {}
+        known, seconds = len(whole), 0.0
+        stage.done += known if kind else 0
+
+        def take(block: _Block) -> None:
+            nonlocal seconds
+            whole.update(block.whole)
+            partial.update(block.partial)
             seconds += block.seconds
-            if len(block.results) < len(part):
-                break
-        if results and kind is not None:
-            self.seconds[kind] = max(seconds / len(results), 1e-6)
-        if len(results) < len(items) and not partial:
-            raise Stopped
-        return results
+            self.progress.gradients[stage.account] += block.gradients
+            for result in (*block.whole.values(), *block.partial.values()) if on_result else ():
+                assert on_result is not None
+                on_result(result)
+            if checkpoint:
+                checkpoint.save(key, whole, last=kind is None)
 
-    def each(
-        self,
-        task: Callable[..., Result],
-        items: Sequence[Any],
-        on_result: Callable[[Result], object] | None = None,
-    ) -> list[Result]:
-        """Return `task(item, monitor)` for each item that had something to show when it ended.
+        try:
+            while not self.budget.spent and (
+                left := [i for i in range(len(items)) if i not in whole]
+            ):
+                size = self._block_size(len(left), kind)
+                parts = [
+                    {i: items[i] for i in left[k : k + size]} for k in range(0, len(left), size)
+                ]
+                try:
+                    self._run(function, shared, parts, take)
+                    break
+                except BrokenExecutor:
+                    self.progress.note("The executor lost a worker, so threads do what is left.")
+                    self._executor = self._threads
+        finally:
+            if checkpoint and len(whole) > known:
+                checkpoint.save(key, whole, last=True)
+        if kind and len(whole) > known:
+            self.seconds[kind] = max(seconds / (len(whole) - known), 1e-6)
+        self.budget.cut |= len(whole) < len(items)
+        return whole | partial
 
-        `on_result` hears of each as soon as it is there, even if another task then fails.
-        """
-        blocks = self._run(task, (), [[item] for item in items], False, on_result)
-        return [result for block in blocks for result in block.results]
+    def _block_size(self, count: int, kind: Hashable) -> int:
+        if kind is None:
+            return 1
+        size = round(BLOCK_SECONDS / self.seconds.get(kind, BLOCK_SECONDS / 16))
+        return max(min(size, math.ceil(count / (2 * cores()))), 1 + count // MOST_BLOCKS)
 
     def _run(
         self,
         function: Callable[..., Any],
         shared: tuple[Any, ...],
-        parts: Sequence[Sequence[Any]],
-        ordered: bool,
-        on_result: Callable[[Any], object] | None = None,
-    ) -> list[_Block]:
+        parts: Sequence[Mapping[int, Any]],
+        take: Callable[[_Block], None],
+    ) -> None:
         stage, budget = self.progress.current, self.budget
-        if stage is None:
-            with self.progress.stage("Measuring", "tuning", sum(map(len, parts))):
-                return self._run(function, shared, parts, ordered, on_result)
-        with _Batch(self._executor, stage.name, budget.limit, on_result) as batch:
+        assert stage is not None
+        with _Batch(self._executor, stage.name, budget.limit, take) as batch:
             for part in parts:
                 if not budget.spent:
                     batch.submit(function, shared, part)
             before = stage.done
-            # `wait` would never return for a cancelled future that its executor has forgotten.
-            while pending := [future for future in batch.futures if not future.done()]:
-                wait(pending, POLL, FIRST_EXCEPTION)
+            while batch.collect(budget.spent):
+                stage.done = before + batch.done
+                wait(batch.pending, POLL, FIRST_EXCEPTION)
                 if budget.spent:
-                    batch.stop(ordered)
-                stage.done = before + sum(b.done for b in batch.blocks(budget.spent))
-            blocks = batch.blocks(budget.spent)
-        stage.done = before + sum(block.done for block in blocks)
-        self.progress.gradients[stage.account] += sum(block.gradients for block in blocks)
-        budget.cut |= budget.spent and sum(len(b.results) for b in blocks) < sum(map(len, parts))
-        return blocks + [_Block([], 0.0, 0, 0)] * (len(parts) - len(blocks))
+                    batch.stop()
+        stage.done = before + batch.done
 
 
 class _Batch:
     """Tasks that were submitted together. On an error, they and their processes end."""
 
     def __init__(
-        self,
-        executor: Executor,
-        name: str,
-        deadline: float,
-        on_result: Callable[[Any], object] | None,
+        self, executor: Executor, name: str, deadline: float, take: Callable[[_Block], None]
     ) -> None:
-        self._on_result, self._heard = on_result, set[int]()
-        self.futures: list[Future[_Block]] = []
-        self._monitors: list[Monitor] = []
-        self._executor, self._name, self._deadline = executor, name, deadline
-        self._token, self._stopped = f"pystanpf-{uuid.uuid4().hex}", False
+        self.pending: dict[Future[_Block], Monitor] = {}
+        self._executor, self._name, self._deadline, self._take = executor, name, deadline, take
+        self._token, self._stopped, self._done = f"pystanpf-{uuid.uuid4().hex}", False, 0
         local = isinstance(executor, ThreadPoolExecutor | InTurn)
         self._folder = None if local else tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 
@@ -185,82 +212,73 @@ class _Batch:
 
     def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
         if error is not None:
-            self._abort()
-            self._report()
+            self.stop()
+            wait([future for future in self.pending if not future.cancel()], 10 * POLL)
+            self.collect(stopping=True)
         if self._folder:
             self._folder.cleanup()
         # Dask's error for a task whose workers keep dying has no standard base class.
-        lost = isinstance(error, BrokenExecutor | CancelledError)
-        if (lost and not isinstance(self._executor, InTurn)) or "KilledWorker" in repr(kind):
+        cancelled = isinstance(error, CancelledError) and not isinstance(self._executor, InTurn)
+        if cancelled or "KilledWorker" in repr(kind):
             raise RuntimeError(
-                f"{self._name}: the executor lost a worker or cancelled a task, so there is no "
-                "result. Check that the workers have enough memory, and run again on a working "
-                "executor."
+                f"{self._name}: the executor cancelled a task, or lost every worker that ran it. "
+                "Check that the workers have enough memory, and run again on a working executor."
             ) from error
 
-    def submit(self, function: Any, shared: tuple[Any, ...], items: Sequence[Any]) -> None:
-        file = Path(self._folder.name, str(len(self.futures))) if self._folder else None
-        self._monitors.append(monitor := Monitor(self._token, file, self._deadline))
-        self.futures.append(self._executor.submit(_run_block, function, shared, items, monitor))
+    @property
+    def done(self) -> int:
+        return self._done + sum(monitor.reported() for monitor in self.pending.values())
 
-    def blocks(self, stopping: bool) -> list[_Block]:
-        """Return what each task has done so far, or raise what one of them raised."""
-        self._report()
-        blocks = []
-        for future, monitor in zip(self.futures, self._monitors, strict=True):
+    def submit(self, function: Any, shared: tuple[Any, ...], items: Mapping[int, Any]) -> None:
+        file = Path(self._folder.name, str(len(self.pending))) if self._folder else None
+        monitor = Monitor(self._token, file, self._deadline)
+        if isinstance(self._executor, InTurn):
+            monitor.flag = self._executor.monitor.flag
+        self.pending[self._executor.submit(_run_block, function, shared, items, monitor)] = monitor
+
+    def collect(self, stopping: bool) -> bool:
+        """Take what has ended, or raise what a task raised. Tell whether any task is left."""
+        for future in [future for future in self.pending if future.done()]:
+            del self.pending[future]
             # Ctrl-C at a terminal reaches worker processes too, and can end them.
-            failed = future.done() and (future.cancelled() or future.exception() is not None)
-            if future.done() and not (failed and stopping):
-                blocks.append(future.result())
-            else:
-                blocks.append(_Block([], 0.0, monitor.reported(), 0))
-        return blocks
+            if stopping and (future.cancelled() or _is_loss(future.exception())):
+                continue
+            if stopping and sys.exception() and future.exception():
+                continue  # The first error is on its way to the caller.
+            self._done += (block := future.result()).done
+            self._take(block)
+        return bool(self.pending)
 
-    def _report(self) -> None:
-        for i, future in enumerate(self.futures if self._on_result else ()):
-            ended = future.done() and not future.cancelled() and future.exception() is None
-            if self._on_result and ended and i not in self._heard:
-                self._heard.add(i)
-                for result in future.result().results:
-                    self._on_result(result)
-
-    def stop(self, ordered: bool) -> None:
-        """Ask each task for what it has. If `ordered`, those after a gap are of no use."""
-        if self._stopped:
+    def stop(self) -> None:
+        """Ask each task for what it has."""
+        if self._stopped or isinstance(self._executor, InTurn):
             return
         self._stopped = True
-        for monitor in self._monitors:
-            monitor.cancelled = True
+        for monitor in self.pending.values():
+            monitor.stop()
         if self._folder:
             Path(self._folder.name, "stop").touch()
         if client := getattr(self._executor, "_client", None):
             with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be gone.
                 sys.modules["distributed"].Event(self._token, client).set()
-            ordered = False  # Dask logs an error for a cancelled task that was about to finish.
-        for future in [f for f in self.futures if not f.done()][1:] if ordered else ():
-            future.cancel()
 
-    def _abort(self) -> None:
-        self.stop(ordered=False)
-        for future in self.futures:
-            future.cancel()
-        for _ in range(10):  # A task may be just about to start its process.
-            kill_processes(self._token)
-            if all(future.done() for future in self.futures):
-                return
-            time.sleep(POLL)
+
+def _is_loss(error: BaseException | None) -> bool:
+    return isinstance(error, BrokenExecutor | KeyboardInterrupt) or "KilledWorker" in repr(error)
 
 
 @contextlib.contextmanager
 def workers_on(
-    executor: Executor | None, threads: int, shown: bool, budget: Budget | None = None
+    executor: Executor | None,
+    threads: int,
+    shown: bool,
+    budget: Budget | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Iterator[Workers]:
     """Without an executor, threads serve: the work is in Stan's processes, or frees the GIL."""
-    pool = executor or ThreadPoolExecutor(threads)
-    width = 1 if isinstance(pool, InTurn) else cores()
+    own = ThreadPoolExecutor(threads)
     try:
         with Progress(shown) as progress:
-            yield Workers(pool, progress, budget or Budget(), width)
+            yield Workers(executor or own, own, progress, budget or Budget(), checkpoint)
     finally:
-        if executor is None:
-            pool.shutdown(wait=False, cancel_futures=True)
+        own.shutdown(wait=False, cancel_futures=True)

@@ -20,6 +20,7 @@
 #include "schemes.hpp"
 #include "series.hpp"
 #include "tape.hpp"
+#include "tries.hpp"
 #include "weights.hpp"
 
 namespace pystanpf {
@@ -55,6 +56,9 @@ class Filter {
         tape_(shape, kept_.observe + kept_.move, resampler_->memo_size(), series_.steps(),
               purpose == kReverse, problem.tape_budget ? problem.tape_budget : Tape::kBudget),
         noise_(noise_spec(settings), true),
+        tries_(settings.tries > 1
+                   ? std::make_unique<Tries>(noise_spec(settings), shape, settings.tries)
+                   : nullptr),
         equal_(shape.lanes),
         log_weight_(shape.lanes),
         previous_(shape.cloud()) {
@@ -93,6 +97,8 @@ class Filter {
 
   // After forward, adds the gradient to the kernel's adjoints.
   void reverse() {
+    if (tries_)
+      throw std::invalid_argument("a filter with pf[13] (tries) above 1 has no gradient.");
     Adjoints adj(shape_);
     sweep_back([&](int t) { retreat(t, adj); });
   }
@@ -162,12 +168,14 @@ class Filter {
     const bool observed = series_.observed(t);
     try {
       if (inspector) inspector->before_draw(step, observed);
-      look_ahead(step, next.kept, next.kept);
-      proposals_.at(t, observed).forward(step);
-      if (inspector) inspector->after_draw(step, steering_ ? &steering_->noise() : step.noise);
-      look_ahead(step, next.state, next.weight);
-      if (observed) observe_.forward(step);
-      if (inspector) inspector->after_observation(step);
+      if (!(tries_ && observed && tries_->advance(step, proposals_.at(t, true), observe_))) {
+        look_ahead(step, next.kept, next.kept);
+        proposals_.at(t, observed).forward(step);
+        if (inspector) inspector->after_draw(step, steering_ ? &steering_->noise() : step.noise);
+        look_ahead(step, next.state, next.weight);
+        if (observed) observe_.forward(step);
+        if (inspector) inspector->after_observation(step);
+      }
       if (steering_) steering_->weigh_ahead(step);
     } catch (const std::logic_error& error) {
       throw std::invalid_argument(text("at t = ", t, ": ", error.what()));
@@ -294,8 +302,9 @@ class Filter {
   const KeptRows kept_;     // What those stages keep on the tape.
   const Tape tape_;
   Noise noise_;
-  const Array equal_;                  // Equal log-weights, with dead padding.
-  const Array log_weight_, previous_;  // What enters the current step.
+  const std::unique_ptr<Tries> tries_;  // Or null.
+  const Array equal_;                   // Equal log-weights, with dead padding.
+  const Array log_weight_, previous_;   // What enters the current step.
 };
 
 }  // namespace pystanpf

@@ -15,6 +15,7 @@
 #include "../draw/normal.hpp"
 #include "../kernel/kernel.hpp"
 #include "../resample/points.hpp"
+#include "stop.hpp"
 
 namespace pystanpf {
 
@@ -120,6 +121,7 @@ class Noise final : public StepNoise {
 
   // Moves to step t, counted from 1. Steps beyond the cache's budget are made afresh each time.
   StepNoise* at(int t) {
+    stop_if_asked();
     t_ = t;
     if (table_ && Index(table_->steps.size()) == t - 1 && table_->pool.bytes() + 64 * t < room_) {
       table_->steps.emplace_back();
@@ -135,6 +137,9 @@ class Noise final : public StepNoise {
     }
     return this;
   }
+
+  // For noise that is not cached.
+  void use_key(std::uint64_t key) { spec_.key = key; }
 
   // The first cached row of step t, or else `otherwise`.
   const double* peek(int t, const double* otherwise) const {

@@ -37,6 +37,7 @@ constexpr std::array kNoiseNames{"independent", "lattice"};
 
 constexpr Index kMostParticles = 10000000;
 constexpr Index kMostPairwiseParticles = 5000;  // For the resamplers that cost N^2.
+constexpr Index kMostTries = 1000000;
 constexpr Index kMostSteps = 10000000;
 constexpr Index kLargestState = 1000;
 
@@ -101,6 +102,7 @@ struct Settings {
   NoiseKind noise;
   double ess_threshold, discount, soft_alpha, gumbel_temperature, transport_epsilon;
   int transport_iterations;
+  Index tries;
 
   // The defaults depend on whether the model has whole-numbered states or draws.
   Settings(const std::vector<double>& pf, bool discrete) {
@@ -121,7 +123,8 @@ struct Settings {
     gumbel_temperature = read.positive(10, "gumbel_temperature", 0.1);
     transport_epsilon = read.positive(11, "transport_epsilon", 0.25);
     transport_iterations = read.whole(12, "transport_iterations", 1, 10000, 30);
-    read.require_zeros_from(13);
+    tries = read.whole(13, "tries", 1, kMostTries, 1);
+    read.require_zeros_from(14);
     check_combination(discrete);
   }
 
@@ -133,6 +136,7 @@ struct Settings {
                            fraction(ess_threshold), fraction(discount), fraction(soft_alpha),
                            gumbel_temperature,      transport_epsilon,  1.0 * transport_iterations};
     pf.resize(16);
+    pf[12] = tries;
     return pf;
   }
 
@@ -169,6 +173,10 @@ struct Settings {
     if (gradient != GradientKind::pathwise && !copies()) {
       refuse("gradient=\"", rule, "\" follows each particle's ancestor, and resampling=\"", scheme,
              "\" has none. Use gradient=\"pathwise\" or resampling=\"ordered\".");
+    }
+    if (tries > 1 && (proposal == ProposalKind::twisted || !copies())) {
+      refuse("pf[13] (tries) is ", tries, ", which needs a resampler that copies, such as ",
+             "\"ordered\", and any proposal but \"twisted\".");
     }
     const bool pairwise = resampling == Resampling::gumbel || resampling == Resampling::transport;
     if (pairwise && particles > kMostPairwiseParticles) {

@@ -10,9 +10,12 @@
 #include <string>
 
 #include "inspector.hpp"
+#include "orders.hpp"
 #include "proposal.hpp"
 #include "run.hpp"
 #include "simulation.hpp"
+#include "stop.hpp"
+#include "terms.hpp"
 
 namespace pystanpf {
 
@@ -172,6 +175,25 @@ PYSTANPF_EXPORT void pystanpf_skip() { pystanpf::Watch::here().start(pystanpf::W
 // While this is on, and `pf` has a resampler that copies, particle_states_rng on this thread draws
 // from the very run that particle_loglik makes. A weight from that run then corrects the path too.
 PYSTANPF_EXPORT void pystanpf_same_run(bool on) { pystanpf::Watch::here().same_run = on; }
+
+// Until it is called with null, this thread's calls follow `table`. Returns how many calls were
+// made under the last one.
+PYSTANPF_EXPORT int pystanpf_order(pystanpf::Order* table, int count) {
+  return std::exchange(pystanpf::Orders::here(), {table, count, 0}).taken;
+}
+
+// Until it is called with null, this thread's target mutes and records its statements.
+PYSTANPF_EXPORT void pystanpf_statements(pystanpf::Statement* table, int count) {
+  pystanpf::Terms::here() = {table, count, false};
+}
+
+// After a failure on this thread: whether Stan would only have rejected the point.
+PYSTANPF_EXPORT bool pystanpf_rejected() {
+  return std::exchange(pystanpf::Terms::here().rejected, false);
+}
+
+// Until it is called with null, this thread's runs fail as soon as `flag` is set.
+PYSTANPF_EXPORT void pystanpf_stop_on(const volatile bool* flag) { pystanpf::stop_flag() = flag; }
 
 // Stops, and returns a JSON list with one object a call. It is valid until the next report.
 PYSTANPF_EXPORT const char* pystanpf_report() { return pystanpf::Watch::here().stop(); }

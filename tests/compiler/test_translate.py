@@ -8,7 +8,7 @@ import pytest
 
 from pystanpf.compiler import ModelError, translate
 from pystanpf.compiler.library import FUNCTIONS
-from pystanpf.model import translate_program
+from pystanpf.program.built import translate_program
 from pystanpf.toolchain.program import Program
 from pystanpf.toolchain.stan_source import stan_root
 from tests import harness, support

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import stats
 
 import pystanpf
+from pystanpf import arviz_compat
 from pystanpf.density.problem import Problem
-from pystanpf.fit import arviz_compat
 from pystanpf.running.evaluator import Evaluator
 from pystanpf.running.workers import workers_on
 from tests import reference

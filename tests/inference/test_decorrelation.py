@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from pystanpf.fit import arviz_compat
-from pystanpf.samplers import independence, mixture
+from pystanpf import arviz_compat
+from pystanpf.sources import independence, mixture
 from tests.inference import cases
 
 

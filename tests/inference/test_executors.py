@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import pystanpf
-from pystanpf.fit import arviz_compat, checks
+from pystanpf import arviz_compat, checks
 from pystanpf.running.evaluator import Evaluator
 from tests.inference import cases
 from tests.support import source

@@ -8,9 +8,8 @@ import pytest
 from scipy import stats
 
 import pystanpf
-from pystanpf import Settings
-from pystanpf.fit import arviz_compat, checks, outcome
-from pystanpf.samplers.chain import Draws
+from pystanpf import Settings, arviz_compat, checks, outcome
+from pystanpf.sources.chain import Draws
 from tests.inference import cases
 from tests.support import build
 

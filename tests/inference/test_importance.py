@@ -9,9 +9,8 @@ import pytest
 from scipy import stats
 
 import pystanpf
-from pystanpf import Settings
-from pystanpf.fit import arviz_compat
-from pystanpf.samplers.mixture import Mixture
+from pystanpf import Settings, arviz_compat
+from pystanpf.sources.mixture import Mixture
 from tests import reference
 from tests.inference import cases
 from tests.support import build

@@ -8,11 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pystanpf.tuning import measure
 
 import pystanpf
-from pystanpf import PosteriorWarning, Settings
-from pystanpf.fit import arviz_compat, checks, weights
-from pystanpf.tuning import measure
+from pystanpf import PosteriorWarning, Settings, arviz_compat, checks, weights
 from tests import reference
 from tests.inference import cases
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import pystanpf
-from pystanpf import Settings
-from pystanpf.fit import arviz_compat, weights
+from pystanpf import Settings, arviz_compat, weights
 from tests.inference import cases
 
 pytestmark = pytest.mark.e2e

@@ -14,9 +14,8 @@ import pytest
 import stanio
 
 import pystanpf
-from pystanpf import Settings
+from pystanpf import Settings, arviz_compat
 from pystanpf.cli import main
-from pystanpf.fit import arviz_compat
 from pystanpf.toolchain import StanError
 
 pytestmark = pytest.mark.skipif(

@@ -7,8 +7,7 @@ from pathlib import Path
 import pytest
 
 import pystanpf
-from pystanpf import Settings
-from pystanpf.fit import arviz_compat
+from pystanpf import Settings, arviz_compat
 from tests import support
 from tests.calibration import studies
 

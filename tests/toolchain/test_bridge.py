@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pystanpf.data import prepare_data
+from pystanpf.program.data import prepare_data
 
 pytestmark = pytest.mark.e2e
 

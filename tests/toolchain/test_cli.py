@@ -8,7 +8,7 @@ import pytest
 
 import pystanpf
 from pystanpf.cli import main
-from pystanpf.data import prepare_data
+from pystanpf.program.data import prepare_data
 from pystanpf.toolchain import cache, find_compiler, headers
 from pystanpf.toolchain.stan_source import stan_root
 

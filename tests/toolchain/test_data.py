@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pystanpf import Settings
-from pystanpf.data import prepare_data
+from pystanpf.program.data import prepare_data
 from tests.support import build
 
 

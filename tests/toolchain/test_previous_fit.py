@@ -8,8 +8,7 @@ import pytest
 import xarray
 
 import pystanpf
-from pystanpf import Settings, previous_fit
-from pystanpf.fit import arviz_compat
+from pystanpf import Settings, arviz_compat, previous_fit
 
 pytestmark = pytest.mark.e2e
 

@@ -1,0 +1,49 @@
+"""What a filter costs, in nominal particles: one is a bootstrap particle's way through the data.
+
+The factors are rounded from `make bench`. They need only rank the choices.
+"""
+
+from __future__ import annotations
+
+import math
+
+from pystanpf.density import powers
+from pystanpf.filters.survey import Survey
+from pystanpf.program.settings import UNBIASED, Settings
+
+CALL = 5000.0  # Particle-steps: a new instance of the model, and Python's part.
+PROPOSALS = {
+    "bootstrap": 1.0,
+    "optimal": 1.2,
+    "custom": 2.0,
+    "ekf": 2.0,
+    "ukf": 3.0,
+    "twisted": 1.6,
+}
+SWEEPS = 200.0  # The twist's fit by derivatives.
+PILOTS = 7.5  # Its fit by regression, for each particle of a pilot run.
+STEERED_COUNTS = 1.75  # Each of their draws must go to the normal scale and back.
+UNSORTED = 0.4  # A resampler that blends, against one that sorts and copies.
+REVERSE = 2.0  # A value and its gradient, against a value.
+
+
+def of_value(settings: Settings, survey: Survey) -> float:
+    count = settings.particles
+    cost = count * PROPOSALS[settings.proposal or "bootstrap"]
+    if settings.resampling not in UNBIASED:
+        cost *= UNSORTED
+    if settings.proposal == "twisted":
+        pilot = min(max(count / 4, min(count, 256), 128), 2048)  # As in stan/twist/twist.hpp.
+        cost = STEERED_COUNTS * cost + PILOTS * pilot if survey.discrete else cost + SWEEPS
+    if (settings.tries or 1) > 1:  # A trial of each step, and all the tries at one or two.
+        cost += UNSORTED * count * (1 + 2 * (settings.tries or 1) / survey.steps)
+    return (cost + CALL / survey.steps) * (powers.RUNS if survey.powered else 1)
+
+
+def of_gradient(settings: Settings, survey: Survey) -> float:
+    return REVERSE * of_value(settings, survey)
+
+
+def leapfrog_steps(size: int) -> float:
+    """Return the gradients in an iteration of NUTS, on a well-scaled posterior."""
+    return 4 + 2 * math.sqrt(size)

@@ -1,1 +1,0 @@
-"""From weighted draws to a checked result in ArviZ's container."""

@@ -1,0 +1,98 @@
+"""A population from the mixture, which goes on adapting between batches of draws.
+
+Each member is weighed by the mixture that it came from, so every weight is unbiased.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pystanpf.density.problem import Array
+from pystanpf.filters.estimator import Density
+from pystanpf.population.members import Population
+from pystanpf.running.budget import if_time_allows
+from pystanpf.sources.adaptation import Adaptation, Round, least_ess, most_rounds, round_size
+from pystanpf.sources.mixture import Mixture, effective_size
+
+EFFECTIVE_SHARE = 0.3  # Effective draws to aim for, as a share of those that the user asked for.
+MOST_PROPOSED = 4  # Times that number.
+BATCHES = 4  # In the number asked for,
+LARGEST_BATCH = 5000  # but no larger than this, so that a deadline finds some finished.
+STALE = 0.1  # The efficiency below which an earlier fit's mixture must adapt before it serves.
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The source: a member's origin is the number of its batch."""
+
+    mixtures: list[Mixture]
+
+    def log_density(self, points: Array, origins: NDArray[Any]) -> Array:
+        values = np.empty(len(points))
+        for origin in np.unique(origins):
+            values[origins == origin] = self.mixtures[origin].log_density(points[origins == origin])
+        return values
+
+
+def refined(
+    density: Density, state: Adaptation, total: int, rng: np.random.Generator
+) -> Adaptation:
+    """Adapt until the mixture rests on enough draws."""
+    least = least_ess(state.size)
+    goal = min(6 * least, max(total / 4, least))
+    with density.stage("Refining the mixture", "tuning", 3 * goal):
+        for _ in range(most_rounds(state.size) // 2):
+            if effective_size(state.log_weights) >= goal and (state.power == 1 or not state.rounds):
+                break
+            state = state.next(density, rng)
+    return state
+
+
+def draw(
+    density: Density,
+    state: Adaptation,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    *,
+    fewest: int,
+) -> tuple[Population, Batches]:
+    """Draw enough to resample to `shape`, and `fewest` at least, or what there is time for."""
+    chains, total = shape[0], math.prod(shape)
+    parts: list[Population] = []
+    source = Batches([])
+    count = min(max(total // BATCHES, min(round_size(state.size), total)), LARGEST_BATCH)
+
+    def add_batch() -> Round:
+        points = state.mixture.draw(chains * math.ceil(count / chains), rng)
+        proposed = state.mixture.log_density(points).reshape(chains, -1)
+        part = Population.scored(
+            density, points.reshape(chains, -1, state.size), proposed, rng, len(source.mixtures)
+        )
+        parts.append(part)
+        source.mixtures.append(state.mixture)
+        return Round(state.mixture, part.flat_points, part.values.ravel())
+
+    with density.stage("Drawing", "sampling", total) as stage:
+        last = add_batch()
+        if not state.rounds and last.efficiency < STALE:
+            state = refined(density, state.after(last, rng), total, rng)
+            parts.clear()
+            last = add_batch()
+        with if_time_allows():
+            while len(last.points) >= count:
+                drawn = sum(part.values.size for part in parts)
+                ess = effective_size(np.hstack([part.log_weights for part in parts]))
+                needed = 1.05 * drawn * EFFECTIVE_SHARE * total / max(ess, 1)
+                stage.expected = min(max(needed, fewest), MOST_PROPOSED * total)
+                if drawn >= fewest and (ess >= EFFECTIVE_SHARE * total or drawn >= stage.expected):
+                    break
+                if state.rounds and len(parts) <= BATCHES * MOST_PROPOSED:
+                    state = state.after(last, rng)
+                count = max(min(count, int(stage.expected) - drawn), min(count, 25 * chains))
+                last = add_batch()
+    return Population.joined(parts), source

@@ -1,0 +1,1 @@
+"""Settings, data, and a built program."""

@@ -1,0 +1,1 @@
+"""What the user gets: ArviZ's container, tables, simulations and plots."""

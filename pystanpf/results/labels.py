@@ -1,0 +1,81 @@
+"""Axis labels as users hold them, in the types that netCDF saves and reads back."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def as_coordinates(axis: str, labels: Any) -> dict[str, xarray.Variable]:
+    """Return an axis's coordinate, and one more for each level of a MultiIndex.
+
+    A period becomes its start. A time with a zone becomes the local time, or UTC if the clocks went
+    back meanwhile, and the coordinate's attribute `time_zone` says which.
+    """
+    import xarray
+
+    if isinstance(labels, str) or not hasattr(labels, "__len__"):
+        raise ValueError(f"coords[{axis!r}] must be a sequence of labels; got {labels!r}")
+    if isinstance(labels, np.ndarray | xarray.DataArray):
+        labels = np.asarray(labels)
+    index = pd.Index(labels if isinstance(labels, np.ndarray | pd.Index) else list(labels))
+    levels = {}
+    if isinstance(index, pd.MultiIndex):
+        for k, name in enumerate(index.names):
+            name = f"{axis}_{k}" if name in (None, axis) else str(name)
+            levels[name] = xarray.Variable(axis, *_plain(index.get_level_values(k)))
+        index = pd.Index([", ".join(map(str, parts)) for parts in index])
+    return {axis: xarray.Variable(axis, *_plain(index)), **levels}
+
+
+def _plain(index: pd.Index) -> tuple[NDArray[Any], dict[str, str]]:
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(list(index))
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp().to_numpy(), {"period": index.freqstr}
+    if index.inferred_type in ("date", "datetime"):
+        index = pd.to_datetime(index, utc=any(getattr(label, "tzinfo", None) for label in index))
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        if index.tz_localize(None).has_duplicates:
+            index = index.tz_convert("UTC")
+        return index.tz_localize(None).to_numpy(), {"time_zone": str(index.tz)}
+    values = np.asarray(index)
+    return values if values.dtype.kind in "biufmM" else np.array(list(map(str, index))), {}
+
+
+def without_missing(terms: xarray.Dataset, observed: Sequence[NDArray[Any]]) -> xarray.Dataset:
+    """Drop the log-likelihood's entries for missing observations, which LOO would count as perfect.
+
+    Such an entry is 0 or NaN in every draw. If some data have its shape, they are also NaN or
+    negative there. A variable of several axes that loses entries becomes one of a single axis.
+    """
+    import xarray
+
+    kept = {}
+    for name, array in terms.data_vars.items():
+        axes = array.dims[2:]
+        missing = ((array == 0) | array.isnull()).all(("chain", "draw")).to_numpy()
+        if alike := [y for y in observed if y.shape == missing.shape]:
+            missing = missing & np.any([~(y >= 0) for y in alike], axis=0)
+        if axes and missing.any() and not missing.all():
+            places = itertools.product(*(array[axis].to_numpy() for axis in axes))
+            labels = np.array([", ".join(map(str, place)) for place in places])[~missing.ravel()]
+            one_axis = len(axes) == 1 and len(terms.data_vars) == 1
+            array = (
+                array[:, :, ~missing]
+                if one_axis
+                else xarray.DataArray(
+                    array.to_numpy()[:, :, ~missing],
+                    {"chain": array["chain"], "draw": array["draw"], f"{name}_observed": labels},
+                )
+            )
+        kept[name] = array
+    return xarray.Dataset(kept)

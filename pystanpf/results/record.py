@@ -1,0 +1,48 @@
+"""A fit's attributes: numbers and strings, which netCDF can hold. They tell only of what ran."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from importlib import metadata
+from typing import Any
+
+from pystanpf.population.outcome import Outcome
+from pystanpf.program.built import digest_of
+
+_PACKAGES = "pystanpf", "cmdstanpy", "bridgestan", "arviz", "numpy"
+
+
+def attributes(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
+    problem, progress = outcome.evaluator.problem, outcome.evaluator.progress
+    run, bridged = outcome.run, outcome.bridged
+    versions = {name: metadata.version(name) for name in _PACKAGES}
+    attrs = {
+        "inference_library": "pystanpf",
+        "inference_library_version": versions["pystanpf"],
+        "versions": json.dumps({**versions, "stan": problem.stan_version}),
+        "program": digest_of(problem.model),
+        "kernel": problem.model.kernel,
+        "parameters": " ".join(problem.parameters),
+        "sampler": run.sampler if run else "importance",
+        "settings": json.dumps(dataclasses.asdict(run.used.settings if run else outcome.exact)),
+        "stan_seed": problem.stan_seed,
+        "attempts": 1 + (bridged.exchanges + bool(bridged.sweeps) if bridged else 0),
+        "value_sd": outcome.value_sd,
+        "warnings": "\n".join(warnings),
+        "log_evidence": outcome.evidence.log_value,
+        "log_evidence_se": outcome.evidence.error,
+        "log_evidence_note": outcome.evidence.note,
+        **(run.counts if run else {}),
+        "gradients": run.counts["warmup_gradients"] + run.counts["sampling_gradients"]
+        if run
+        else 0,
+        "tuning_gradients": progress.gradients["tuning"],
+        **{f"{k}_seconds": progress.seconds[k] for k in ("tuning", "sampling", "correction")},
+    }
+    if bridged:
+        attrs["correction_settings"] = json.dumps(dataclasses.asdict(outcome.exact))
+        attrs["pareto_k"] = bridged.weights.pareto_k
+        attrs["ess_kept"] = bridged.weights.ess / bridged.weights.smoothed.size
+        attrs["steps"], attrs["sweeps"] = bridged.steps, bridged.sweeps
+    return attrs

@@ -1,0 +1,219 @@
+"""The search: normal clouds that climb a log density, however noisy its values.
+
+In each round a cloud draws some points, finds the quadratic that fits the density over them, and
+steps towards the normal that this quadratic describes. A bound on the step's Kullback-Leibler
+divergence keeps it where the fit holds (Abdolmaleki et al., 2015). A cloud seeks mass and not
+height, so it passes over ripples and stays out of a funnel's neck. It follows one mode, so several
+start far apart.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, special
+
+from pystanpf.density.problem import Array
+from pystanpf.filters.estimator import Density, estimates
+from pystanpf.running.evaluator import Seeds, fresh_seeds
+from pystanpf.sources.adaptation import most_rounds
+from pystanpf.sources.mixture import Mixture
+
+Slopes = Callable[[Array, Seeds], tuple[Array, Array]]  # Values, and their gradients.
+
+MEMORY = 6  # Rounds whose values a fit uses.
+LEAST_CURVATURE = 0.3  # In the cloud's own units. It bounds how fast a cloud widens.
+FULL_QUADRATIC = 40  # Parameters. With more, a fit to values leaves out the cross terms.
+NEGLIGIBLE = 12.0  # Nats of mass below the best mode's. A normal can miss much of a mode's.
+PAIRS, BEST = 2, 2  # Starts on opposite sides of the prior, and at the best of its draws.
+
+
+@dataclass(frozen=True)
+class Cloud:
+    mean: Array
+    root: Array  # A square root of the covariance.
+    pinned: bool = False  # Whether only its shape may change.
+    log_mass: float = -math.inf
+    whole_steps: int = 0  # How many the bound has not cut short.
+    arrived: bool = False
+    seen: tuple[tuple[Array, Array], ...] = field(default=(), repr=False)  # Points and values.
+
+    def whiten(self, points: Array) -> Array:
+        return np.asarray(np.linalg.solve(self.root, (points - self.mean).T).T)
+
+    def holds(self, x: Array) -> bool:
+        return bool(np.linalg.norm(self.whiten(x)) < 2 + math.sqrt(len(x)))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return np.asarray(self.mean + rng.standard_normal((count, len(self.mean))) @ self.root.T)
+
+
+def first_clouds(
+    density: Density,
+    centre: Array,
+    sds: Array,
+    given: Sequence[Array],
+    ranked: Sequence[Array],
+    rng: np.random.Generator,
+) -> list[Cloud]:
+    """Start one cloud on the whole prior, some on its sides, and narrow ones at likely points."""
+    sides = rng.choice([-1, 1], (PAIRS, len(sds))) * sds
+    clouds = [Cloud(centre, np.diag(sds))]
+    clouds += [Cloud(centre + side, np.diag(sds / 3)) for side in (*sides, *-sides)]
+    for x in (*given, *ranked[:BEST]):
+        cloud = Cloud(x, np.diag(sds / 3))
+        for _ in range(4):  # A wide cloud would lose a narrow peak.
+            values = estimates(density, np.vstack([x, cloud.draw(7, rng)]), rng)
+            if np.median(values) > values[0] - 10 - len(x):
+                break
+            cloud = replace(cloud, root=cloud.root / 3)
+        clouds.append(cloud)
+    return clouds
+
+
+def search(
+    density: Density,
+    clouds: Sequence[Cloud],
+    rng: np.random.Generator,
+    slopes: Slopes | None = None,
+) -> list[Cloud]:
+    """Return a cloud on each mode that these lead to, from the largest."""
+    size, modes = len(clouds[0].mean), list[Cloud]()
+    count = 2 * size if slopes else 8 + 5 * size
+    with density.stage("Finding the posterior", "tuning", 8 * count * len(clouds)):
+        # The first goes alone, so that the others can stop as soon as they head for its mode.
+        for moving in list(clouds[:1]), list(clouds[1:]):
+            moving = [Cloud(cloud.mean, cloud.root, cloud.pinned) for cloud in moving]
+            for number in range(most_rounds(size), 0, -1):
+                if not moving:
+                    break
+                stepped, moving = _round(density, moving, count, rng, slopes), []
+                for cloud, aim in stepped:
+                    if any(mode.holds(cloud.mean) or mode.holds(aim) for mode in modes):
+                        continue
+                    (modes if cloud.arrived or number == 1 else moving).append(cloud)
+    return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def with_mass(modes: Sequence[Cloud]) -> list[Cloud]:
+    return [mode for mode in modes if mode.log_mass >= modes[0].log_mass - NEGLIGIBLE]
+
+
+def mixture_of(modes: Sequence[Cloud]) -> Mixture:
+    shares = special.softmax([max(mode.log_mass, -1e300) for mode in modes])
+    covariances = np.array([mode.root @ mode.root.T for mode in modes])
+    return Mixture(shares, np.array([mode.mean for mode in modes]), covariances)
+
+
+def _round(
+    density: Density,
+    clouds: list[Cloud],
+    count: int,
+    rng: np.random.Generator,
+    slopes: Slopes | None,
+) -> list[tuple[Cloud, Array]]:
+    """Step each cloud. With it comes the top of its quadratic."""
+    if slopes:
+        drawn = [cloud.mean + _axes(len(cloud.mean), rng) @ cloud.root.T for cloud in clouds]
+        values, gradients = slopes(np.concatenate(drawn), fresh_seeds(rng, count * len(clouds)))
+    else:
+        drawn = [cloud.draw(count, rng) for cloud in clouds]
+        values = estimates(density, np.concatenate(drawn), rng)
+    stepped = []
+    for k, (cloud, points) in enumerate(zip(clouds, drawn, strict=True)):
+        rows = np.s_[k * count : (k + 1) * count]
+        alive = np.isfinite(values[rows])
+        if alive.sum() < max(count / 4, 2):  # It lies mostly outside the support.
+            mean = points[values[rows].argmax()] if alive.any() and not cloud.pinned else cloud.mean
+            stepped.append((Cloud(mean, cloud.root / 2, cloud.pinned), mean))
+            continue
+        log_mass = np.median(values[rows][alive]) + np.linalg.slogdet(cloud.root)[1]
+        cloud = replace(
+            cloud, log_mass=log_mass, seen=(*cloud.seen, (points, values[rows]))[-MEMORY:]
+        )
+        if slopes:
+            fit = _from_gradients(cloud.whiten(points), gradients[rows] @ cloud.root, alive)
+        else:
+            fit = _from_values(cloud)
+        stepped.append(_step(cloud, *fit, bound=1.5 + len(cloud.mean) / (2 if slopes else 8)))
+    return stepped
+
+
+def _axes(size: int, rng: np.random.Generator) -> Array:
+    """Return points at both ends of random axes, with the moments of a standard normal."""
+    axes = math.sqrt(size) * np.linalg.qr(rng.standard_normal((size, size)))[0]
+    return np.vstack([axes, -axes])
+
+
+def _from_gradients(z: Array, gradients: Array, alive: NDArray[np.bool_]) -> tuple[Array, Array]:
+    """Return the slope and the curvature, by Stein's identity. No one gradient may dominate."""
+    lengths = np.linalg.norm(gradients, axis=1)
+    usual = np.median(lengths[alive])
+    gradients = gradients * np.minimum(1, 5 * usual / np.maximum(lengths, 1e-300))[:, None]
+    gradients[~alive] = -z[~alive] * max(2 * usual / math.sqrt(z.shape[1]), 2)
+    cross = -z.T @ gradients / len(z)
+    return gradients.mean(axis=0), (cross + cross.T) / 2
+
+
+def _from_values(cloud: Cloud) -> tuple[Array, Array]:
+    """Return the slope and the curvature, by ridge regression on the nearby points of late.
+
+    The ridge pulls the curvature towards a multiple of the cloud's own. Its size is that of the
+    least generalised cross-validation error.
+    """
+    points, values = map(np.concatenate, zip(*cloud.seen, strict=True))
+    z, size = cloud.whiten(points), len(cloud.mean)
+    near = (z**2).sum(axis=1) < 3 * size + 4
+    near[-len(cloud.seen[-1][1]) :] = True
+    z, values = z[near], values[near]
+    # A filter's failures are far too low, and say nothing of the top.
+    middle, high = np.quantile(values[np.isfinite(values)], [0.5, 0.9])
+    values = np.maximum(values - middle, -3 * (high - middle) - size - 3 * (high == middle))
+
+    a, b = np.triu_indices(size) if size <= FULL_QUADRATIC else np.diag_indices(size)
+    plain = np.column_stack([z, -(z**2).sum(axis=1) / 2, np.ones(len(z))])
+    products = -z[:, a] * z[:, b] / np.where(a == b, 2, 1)
+    basis = np.linalg.qr(plain)[0]
+    rest, target = (v - basis @ (basis.T @ v) for v in (products, values))
+    strengths, turn = np.linalg.eigh(rest.T @ rest)
+    along, ridges = turn.T @ (rest.T @ target), np.geomspace(0.03, 1e5, 20)[:, None]
+    fits = along / (strengths + ridges)
+    errors = target @ target - 2 * fits @ along + fits**2 @ strengths
+    freedom = len(z) - plain.shape[1] - (strengths / (strengths + ridges)).sum(axis=1)
+    extra = turn @ fits[np.argmin(errors / np.maximum(freedom - 1, 1e-3) ** 2)]
+    *slope, common, _ = np.linalg.lstsq(plain, values - products @ extra, rcond=None)[0]
+    curvature = np.zeros((size, size))
+    curvature[a, b] = curvature[b, a] = extra
+    return np.array(slope), curvature + common * np.eye(size)
+
+
+def _step(cloud: Cloud, slope: Array, curvature: Array, bound: float) -> tuple[Cloud, Array]:
+    """Mix the natural parameters of the cloud and of the quadratic, as far as the bound allows."""
+    found, axes = np.linalg.eigh(curvature)
+    wanted, pull = np.maximum(found, LEAST_CURVATURE), axes.T @ slope * (not cloud.pinned)
+
+    def mixed(log_share: float) -> tuple[Array, Array]:
+        precision = 1 + math.exp(log_share) * (wanted - 1)
+        return precision, math.exp(log_share) * pull / precision
+
+    def excess(log_share: float) -> float:
+        precision, shift = mixed(log_share)
+        return float((1 / precision - 1 + np.log(precision) + shift**2).sum() / 2 - bound)
+
+    whole = excess(0) <= 0
+    precision, shift = mixed(0 if whole else optimize.brentq(excess, -700, 0, xtol=0.05))
+    frame, steps = cloud.root @ axes, cloud.whole_steps + whole
+    # Noise can keep some curvature low for ever.
+    arrived = whole and steps >= (2 if found.min() > LEAST_CURVATURE else MEMORY)
+    moved = replace(
+        cloud,
+        mean=cloud.mean + frame @ shift,
+        root=frame / np.sqrt(precision),
+        whole_steps=steps,
+        arrived=arrived,
+    )
+    return moved, cloud.mean + frame @ (pull / wanted)
