@@ -118,7 +118,7 @@ def _moving(
             return
         with density.stage("Checking by moves", "correction", total / stride):
             moved = moves.sweep(members, 1, source, density, mixture, rng, stride=stride)[0]
-        result = replace(result, shifting=checks.shifted(members[:, ::stride], moved, mixture))
+        result = replace(result, shifting=checks.shifted(members, moved, mixture, stride))
         yield result
         if result.mixed and not result.shifting:
             return

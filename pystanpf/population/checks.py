@@ -55,18 +55,28 @@ def examine_tail(raw: Population, density: Density, rng: np.random.Generator) ->
     return Tail(measure.noise(table[:, counts]) if counts.any() else 0.0, float(mass / (1 + mass)))
 
 
-def shifted(before: Population, after: Population, mixture: Mixture) -> bool:
-    """Tell whether a sweep has moved the members as a whole, as it does if they miss some mass.
+def shifted(members: Population, after: Population, mixture: Mixture, stride: int = 1) -> bool:
+    """Tell whether a sweep of every `stride`-th member shows that they miss some mass.
 
-    It tests the location and the spread of each coordinate, of the density, and of the density over
-    the mixture's. That last is high wherever the source has been too seldom.
+    It looks at each coordinate, at the density, and at the density over the mixture's, which is
+    high wherever the source has been too seldom. Their location and spread must stay as they were,
+    and few moves may end beyond all the members.
     """
 
     def statistics(members: Population) -> Array:
         points, values = members.flat_points, members.values.ravel()
         return np.column_stack([points, values, values - mixture.log_density(points)])
 
-    both = np.vstack([statistics(before), statistics(after)])
+    before, whole, moved = members[:, ::stride], statistics(members), statistics(after)
+    moves = np.sum(after.seeds != before.seeds)
+    beyond = max((moved > whole.max(axis=0)).sum(0).max(), (moved < whole.min(axis=0)).sum(0).max())
+    # That count is geometric. Relatives and repeats leave about a third of the members to count.
+    if (
+        moves / (moves + len(np.unique(members.seeds)) / 3)
+    ) ** beyond < FALSE_ALARMS / 2 / whole.shape[1]:
+        return True
+
+    both = np.vstack([statistics(before), moved])
     ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in both.T])
     scores = special.ndtri((ranks + 0.5) / len(both))
     old, new = np.split(np.hstack([scores, scores**2]), 2)

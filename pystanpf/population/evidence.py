@@ -16,6 +16,7 @@ from pystanpf import arviz_compat
 from pystanpf.density.problem import Array
 from pystanpf.filters.estimator import Density, estimates
 from pystanpf.sources.mixture import Mixture
+from pystanpf.sources.warp import Warp
 
 FRESH_SHARE = 0.5  # Draws from the mixture, for each member that meets it.
 FEWEST_DRAWS = 20  # A chain.
@@ -44,7 +45,7 @@ def of_weights(log_weights: Array) -> Evidence:
 
 
 def of_members(
-    density: Density, points: Array, values: Array, rng: np.random.Generator
+    density: Density, points: Array, values: Array, warp: Warp | None, rng: np.random.Generator
 ) -> Evidence:
     """The members are posterior draws by chain, each with the estimate that it was kept for.
 
@@ -54,7 +55,7 @@ def of_members(
     _, draws, size = points.shape
     if draws < FEWEST_DRAWS:
         return Evidence(note=f"It needs {FEWEST_DRAWS} draws a chain.")
-    mixture = Mixture.of_draws(points[:, : draws // 2].reshape(-1, size), rng)
+    mixture = Mixture.of_draws(points[:, : draws // 2].reshape(-1, size), rng, warp)
     held, values = points[:, draws // 2 :], values[:, draws // 2 :]
     ours = values - mixture.log_density(held.reshape(-1, size)).reshape(values.shape)
     fresh = mixture.draw(max(int(FRESH_SHARE * values.size), 100), rng)

@@ -19,8 +19,10 @@ from pystanpf.running.budget import if_time_allows
 from pystanpf.sources.adaptation import Adaptation, Round, least_ess, most_rounds, round_size
 from pystanpf.sources.mixture import Mixture, effective_size
 
-EFFECTIVE_SHARE = 0.3  # Effective draws to aim for, as a share of those that the user asked for.
-MOST_PROPOSED = 4  # Times that number.
+# Effective draws to aim for, as a share of those that the user asked for. In a funnel the question
+# is how small a scale can be, and a tail takes more draws than a mean.
+EFFECTIVE_SHARE, FUNNEL_SHARE = 0.3, 1.0
+MOST_PROPOSED = 4  # Times the number asked for.
 BATCHES = 4  # In the number asked for,
 LARGEST_BATCH = 5000  # but no larger than this, so that a deadline finds some finished.
 STALE = 0.1  # The efficiency below which an earlier fit's mixture must adapt before it serves.
@@ -37,6 +39,10 @@ class Batches:
         for origin in np.unique(origins):
             values[origins == origin] = self.mixtures[origin].log_density(points[origins == origin])
         return values
+
+
+def wanted_ess(state: Adaptation, total: int) -> float:
+    return total * (FUNNEL_SHARE if state.mixture.warp else EFFECTIVE_SHARE)
 
 
 def refined(
@@ -63,6 +69,7 @@ def draw(
 ) -> tuple[Population, Batches]:
     """Draw enough to resample to `shape`, and `fewest` at least, or what there is time for."""
     chains, total = shape[0], math.prod(shape)
+    wanted = wanted_ess(state, total)
     parts: list[Population] = []
     source = Batches([])
     count = min(max(total // BATCHES, min(round_size(state.size), total)), LARGEST_BATCH)
@@ -87,9 +94,9 @@ def draw(
             while len(last.points) >= count:
                 drawn = sum(part.values.size for part in parts)
                 ess = effective_size(np.hstack([part.log_weights for part in parts]))
-                needed = 1.05 * drawn * EFFECTIVE_SHARE * total / max(ess, 1)
+                needed = 1.05 * drawn * wanted / max(ess, 1)
                 stage.expected = min(max(needed, fewest), MOST_PROPOSED * total)
-                if drawn >= fewest and (ess >= EFFECTIVE_SHARE * total or drawn >= stage.expected):
+                if drawn >= fewest and (ess >= wanted or drawn >= stage.expected):
                     break
                 if state.rounds and len(parts) <= BATCHES * MOST_PROPOSED:
                     state = state.after(last, rng)

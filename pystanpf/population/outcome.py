@@ -22,6 +22,7 @@ from pystanpf.sources import chains
 from pystanpf.sources.chains import Run
 from pystanpf.sources.locate import MANY, Posterior
 from pystanpf.sources.request import Request
+from pystanpf.sources.warp import Warp
 
 # With many parameters, NUTS is the source if one draw from the mixture is worth less than this.
 # A round is too small to meet the largest weights, and so flatters the mixture.
@@ -68,6 +69,7 @@ def draw(
     budget, pseudo_marginal = evaluator.workers.budget, request.options.sampler == "pmmh"
     density = Estimator(evaluator, measure.resolve(evaluator, posterior.exact.settings, points))
     weighing, run, sd = density.seconds(points[0]), None, posterior.exact.sd
+    warp = posterior.adaptation.mixture.warp
     source: Source
     if by_chains:
         used = chains.chain_filter(posterior, request, rng)
@@ -76,7 +78,7 @@ def draw(
         sd = used.quality.value_sd
         if not weighed:
             budget.allot()
-            return _with_evidence(Outcome(evaluator, run, None, sd), rng)
+            return _with_evidence(Outcome(evaluator, run, None, sd), warp, rng)
         budget.allot()
         proposed = run.own_values()
         budget.allot(weighing, generating)
@@ -88,9 +90,8 @@ def draw(
         state = importance.refined(density, posterior.adaptation, request.total, rng)
         efficiency = state.rounds[-1].efficiency if state.rounds else 0.6
         fewest = request.total if state.rounds else 0  # An update stops when it has enough.
-        runs = (
-            min(importance.EFFECTIVE_SHARE / efficiency, importance.MOST_PROPOSED) * request.total
-        )
+        runs = importance.wanted_ess(state, request.total) / efficiency
+        runs = min(runs, importance.MOST_PROPOSED * request.total)
         runs, later = max(round(runs), fewest), 0.7 * request.total * generating
         work = f"{runs:,} weighted draws ({label(density.settings)})"
         evaluator.workers.forecast(work, 1.15 * runs * weighing + later)
@@ -109,7 +110,7 @@ def draw(
         exchanges=0 if request.exact else request.remedies,
         sweeps=SWEEPS * request.remedies * request.may_use_importance,
     )
-    return _with_evidence(Outcome(evaluator, run, bridged, sd), rng)
+    return _with_evidence(Outcome(evaluator, run, bridged, sd), warp, rng)
 
 
 def _source(
@@ -129,7 +130,7 @@ def _source(
     return replace(posterior, adaptation=tried) if len(state.points) == 0 else posterior, False
 
 
-def _with_evidence(outcome: Outcome, rng: np.random.Generator) -> Outcome:
+def _with_evidence(outcome: Outcome, warp: Warp | None, rng: np.random.Generator) -> Outcome:
     evaluator, run, bridged = outcome.evaluator, outcome.run, outcome.bridged
     draws = outcome.points.reshape(-1, evaluator.problem.size)
     if checkpoint := evaluator.workers.checkpoint:
@@ -144,7 +145,7 @@ def _with_evidence(outcome: Outcome, rng: np.random.Generator) -> Outcome:
         else:
             values = bridged.members.values if bridged else run.own_values()  # type: ignore[union-attr]
             density = Estimator(evaluator, outcome.exact)
-            whole = evidence.of_members(density, outcome.points, values, rng)
+            whole = evidence.of_members(density, outcome.points, values, warp, rng)
         evaluator.workers.budget.allot()
         return replace(
             outcome, evidence=whole.over(prior_mass(evaluator, rng.choice(draws, 3), rng))

@@ -26,6 +26,7 @@ from pystanpf.running.evaluator import Evaluator, Seeds
 from pystanpf.running.monitor import Stopped
 from pystanpf.sources import search
 from pystanpf.sources.adaptation import Adaptation
+from pystanpf.sources.warp import find_warp
 
 DRAWS = 10_000
 NEGLIGIBLE = 25.0  # Nats below the integrand's top.
@@ -78,11 +79,13 @@ class _Part:
     def values(self, points: Array, seeds: Seeds | None = None, *, partial: bool = False) -> Array:
         return self.prior.values(self._whole(points)) - self.base
 
+    def slope(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self.prior.value_and_gradient(self._whole(x[None])[0])
+        return value - self.base, gradient[self.group]
+
     def slopes(self, points: Array, seeds: Seeds) -> tuple[Array, Array]:
-        values, gradients = zip(
-            *map(self.prior.value_and_gradient, self._whole(points)), strict=True
-        )
-        return np.array(values) - self.base, np.array(gradients)[:, self.group]
+        values, gradients = zip(*map(self.slope, points), strict=True)
+        return np.array(values), np.array(gradients)
 
     def larger(self, factor: int) -> _Part:
         return self
@@ -132,7 +135,8 @@ def _by_mixture(part: _Part, rng: np.random.Generator) -> Evidence:
     sds = np.array([min(part.prior.width(part.point, i), 100) for i in part.group])
     start = search.Cloud(part.point[part.group], np.diag(sds))
     modes = search.search(part, [start], rng, part.slopes if len(sds) > 12 else None)
-    state = Adaptation(search.mixture_of(modes)).settled(part, rng)
+    warp = find_warp(part.slope, modes[0].mean, modes[0].root @ modes[0].root.T)
+    state = Adaptation(search.mixture_of(modes).under(warp, rng)).settled(part, rng)
     state = importance.refined(part, state, DRAWS, rng)
     log_weights = importance.draw(part, state, (1, DRAWS), rng, fewest=DRAWS)[0].log_weights
     return Evidence() if Weights.of(log_weights).heavy_tailed else evidence.of_weights(log_weights)

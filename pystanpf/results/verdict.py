@@ -53,7 +53,7 @@ def of_bridge(bridged: Bridged, exact: Settings, chains: Settings | None) -> lis
         )
     else:
         advice = "Raise max_attempts, or reparameterise the posterior to be nearer to a normal."
-    if not bridged.even:
+    if not bridged.even and (bridged.shifting or not bridged.sweeps):  # Moves mend the weights.
         share = weights.ess / weights.smoothed.size
         return [
             f"The weights are unreliable: Pareto k is {weights.pareto_k:.2f} (at most "

@@ -27,6 +27,7 @@ from pystanpf.sources.adaptation import Adaptation, round_size
 from pystanpf.sources.mixture import Mixture
 from pystanpf.sources.region import POINTS, Region
 from pystanpf.sources.search import Cloud
+from pystanpf.sources.warp import find_warp
 
 CANDIDATES = 200  # Draws from the prior, among which the search finds its starts.
 # Parameters. Up to the first, values are a cheaper guide than a smooth filter's gradients, and up
@@ -83,20 +84,23 @@ def locate(
     if evaluator.problem.size == 0:
         raise NotOurs("the program has no parameters; use model.sample(fixed_param=True)")
     inits = list({x.tobytes(): x for x in inits}.values())
+    prior = Prior(evaluator.problem)
     if earlier is None:
-        centre, sds = Prior(evaluator.problem).mode_and_sds()
+        centre, sds = prior.mode_and_sds()
         noise = rng.standard_normal((CANDIDATES, len(sds)))
         others = [centre, *(centre + sds * noise[:-20]), *(STAN_SD * noise[-20:])]
     else:
         others = list(rng.choice(earlier, 4))
     evaluator, program = first_look(evaluator, inits, others, [settings, exact], rng)
-    finder = _Finder(evaluator, program, exact, rng)
+    finder = _Finder(evaluator, program, prior, exact, rng)
     if earlier is None:
         ranked = [x for x in program.starts if not any(x is given for given in inits)]
         first = Estimator(evaluator, finder.filter)
         _forecast_floor(first, program.starts[0])
         return finder.from_clouds(search.first_clouds(first, centre, sds, inits, ranked, rng))
-    mixture = Mixture.of_draws(earlier, rng)
+    near = Region.of_draws(earlier, earlier)
+    warp = find_warp(prior.value_and_gradient, near.centre, near.scale @ near.scale.T)
+    mixture = Mixture.of_draws(earlier, rng, warp)
     if usual and usual.resampling == "ordered" and usual.proposal in choice.proposals(program):
         finder.usual = usual
     return finder.from_mixture(Adaptation(mixture, (), earlier, np.zeros(len(earlier))), [])
@@ -107,11 +111,13 @@ class _Finder:
         self,
         evaluator: Evaluator,
         program: Survey,
+        prior: Prior,
         given: Settings | None,
         rng: np.random.Generator,
     ) -> None:
         self._evaluator, self._survey, self._given = evaluator, program, given
         self._rng, self._size = rng, evaluator.problem.size
+        self._prior = prior.value_and_gradient
         self._outlier: list[str] = []
         self.usual: Settings | None = None
         cheapest = choice.least_exact(program)[0]
@@ -122,7 +128,8 @@ class _Finder:
             density, slopes = Estimator(self._evaluator, self.filter), self._slopes()
             clouds = search.search(density, clouds, self._rng, slopes)
             modes = search.with_mass(clouds)
-            state = Adaptation(search.mixture_of(modes))
+            warp = find_warp(self._prior, modes[0].mean, modes[0].root @ modes[0].root.T)
+            state = Adaptation(search.mixture_of(modes).under(warp, self._rng))
             points = modes[0].draw(POINTS, self._rng)
             if slopes and not self._survey.discrete:
                 return self.from_mixture(state, modes, points)

@@ -2,13 +2,12 @@
 
 Each part takes its points' covariance as its scale matrix, which leaves it somewhat wider than
 they are, as a proposal should be. One more part, wider and heavier still, bounds the weights. If
-the points form a funnel, the parts live in the variables of a warp.
+the prior has a funnel, the parts live in the variables of a warp.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,13 +15,14 @@ import numpy as np
 from scipy import special, stats
 
 from pystanpf.density.problem import Array
-from pystanpf.sources.warp import Warp, fit_warp
+from pystanpf.sources.warp import Warp
 
 MOST_PARTS = 10
 DRAWS_A_PARAMETER = 3  # Effective draws for each number that a fit estimates.
 EM_STEPS = 12
 EVEN_SHARE = 0.1  # Is split evenly among the parts, so that a small mode keeps being visited.
 GUARD_SHARE, GUARD_SCALE, GUARD_DEGREES = 0.06, 1.5, 3.0
+SCOUT_SHARE, SCOUT_SCALE = 0.15, 2.5
 
 
 def effective_size(log_weights: Array) -> float:
@@ -43,14 +43,11 @@ class Mixture:
     warp: Warp | None = None
 
     @classmethod
-    def normal(cls, mean: Array, covariance: Array) -> Mixture:
-        return cls(np.ones(1), mean[None], covariance[None])
-
-    @classmethod
-    def of_draws(cls, draws: Array, rng: np.random.Generator) -> Mixture:
+    def of_draws(cls, draws: Array, rng: np.random.Generator, warp: Warp | None = None) -> Mixture:
         """Fit from nothing, to draws that may be repeats of each other."""
-        variances = draws.var(axis=0)
-        mixture = cls.normal(draws.mean(axis=0), np.diag(np.where(variances > 0, variances, 1e-6)))
+        z = warp.forward(draws)[0] if warp else draws
+        variances = np.where(z.var(axis=0) > 0, z.var(axis=0), 1e-6)
+        mixture = cls(np.ones(1), z.mean(axis=0)[None], np.diag(variances)[None], warp)
         distinct, counts = np.unique(draws, axis=0, return_counts=True)
         for _ in range(3):  # Each fit may double the parts.
             mixture = mixture.refitted(distinct, np.log(counts), rng)
@@ -73,14 +70,20 @@ class Mixture:
         mean = self.shares @ self.means
         apart = self.means - mean
         whole = np.tensordot(self.shares, self.covariances, 1) + (self.shares * apart.T) @ apart
-        shares = (1 - GUARD_SHARE) * ((1 - EVEN_SHARE) * self.shares + EVEN_SHARE / count)
         # A t's radius varies as a whole, which in many dimensions would waste most of the draws.
         part, guard = (
             stats.multivariate_t(np.zeros(size), df=n) for n in (5 + size, GUARD_DEGREES)
         )
-        factors = np.linalg.cholesky([*self.covariances, GUARD_SCALE**2 * whole])
-        laws = zip([*[part] * count, guard], [*self.means, mean], factors, strict=True)
-        return np.append(shares / shares.sum() * (1 - GUARD_SHARE), GUARD_SHARE), list(laws)
+        laws = [(part, *placed) for placed in zip(self.means, self.covariances, strict=True)]
+        laws.append((guard, mean, GUARD_SCALE**2 * whole))
+        extra = [GUARD_SHARE]
+        if self.warp:  # A scout goes far along the scales, and is ordinary in all else.
+            scales = np.isin(np.arange(size), self.warp.scales)
+            apart = np.where(np.equal.outer(scales, scales), whole, 0)
+            laws.append((part, mean, apart * np.where(scales, SCOUT_SCALE**2, 1)))
+            extra.append(SCOUT_SHARE)
+        shares = (1 - sum(extra)) * ((1 - EVEN_SHARE) * self.shares + EVEN_SHARE / count)
+        return np.r_[shares, extra], [(law, m, np.linalg.cholesky(c)) for law, m, c in laws]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         shares, laws = self._laws
@@ -107,8 +110,7 @@ class Mixture:
         weights = np.exp(log_weights - log_weights.max())
         counted = weights > 1e-4 * weights.sum() / len(weights)
         points, weights = points[counted], weights[counted] * (ess / weights.sum())
-        mixture = self._under(fit_warp(points, weights), rng)
-        points = mixture.inward(points)[0]
+        mixture, points = self, self.inward(points)[0]
         supported = int(ess / (DRAWS_A_PARAMETER * (size + 1) * (size + 2) / 2))
         while len(mixture.shares) < min(supported, MOST_PARTS, 2 * len(self.shares)):
             mixture = mixture._split(rng)
@@ -133,20 +135,17 @@ class Mixture:
         log_volumes = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
         return np.asarray((np.log(self.shares) - log_volumes)[:, None] - (white**2).sum(axis=1) / 2)
 
-    def _under(self, warp: Warp | None, rng: np.random.Generator) -> Mixture:
-        """Carry each part over to other variables, by the moments of its draws."""
-        if warp is None and self.warp is None:
+    def under(self, warp: Warp | None, rng: np.random.Generator) -> Mixture:
+        """Carry the parts over to the variables of a warp, by the moments of their draws."""
+        if warp is None:
             return self
-        moved, size = replace(self, warp=warp), self.means.shape[1]
-        noise = rng.standard_normal((20 * size + 50, size))
-        noise = np.linalg.qr(noise - noise.mean(axis=0))[0] * math.sqrt(len(noise) - 1)
+        count = 50 * self.means.shape[1]
         clouds = [
-            # The parts' tails may lie where a new warp has no draws to go by, so they stay out.
-            moved.inward(self.outward(mean + 0.5 * noise @ factor.T))[0]
-            for mean, factor in zip(self.means, np.linalg.cholesky(self.covariances), strict=True)
+            warp.forward(rng.multivariate_normal(mean, covariance, count, method="cholesky"))[0]
+            for mean, covariance in zip(self.means, self.covariances, strict=True)
         ]
-        covariances = np.array([4 * np.cov(cloud.T) for cloud in clouds])
-        return replace(moved, means=np.mean(clouds, axis=1), covariances=covariances)
+        covariances = np.array([np.cov(cloud.T) for cloud in clouds])
+        return Mixture(self.shares, np.mean(clouds, axis=1), covariances, warp)
 
     def _split(self, rng: np.random.Generator) -> Mixture:
         """Halve the largest part along a random direction, and keep its mean and covariance."""

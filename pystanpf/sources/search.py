@@ -27,6 +27,7 @@ Slopes = Callable[[Array, Seeds], tuple[Array, Array]]  # Values, and their grad
 
 MEMORY = 6  # Rounds whose values a fit uses.
 LEAST_CURVATURE = 0.3  # In the cloud's own units. It bounds how fast a cloud widens.
+SETTLED = 0.5  # The divergence of a whole step, at which a cloud has arrived.
 FULL_QUADRATIC = 40  # Parameters. With more, a fit to values leaves out the cross terms.
 NEGLIGIBLE = 12.0  # Nats of mass below the best mode's. A normal can miss much of a mode's.
 PAIRS, BEST = 2, 2  # Starts on opposite sides of the prior, and at the best of its draws.
@@ -200,15 +201,17 @@ def _step(cloud: Cloud, slope: Array, curvature: Array, bound: float) -> tuple[C
         precision = 1 + math.exp(log_share) * (wanted - 1)
         return precision, math.exp(log_share) * pull / precision
 
-    def excess(log_share: float) -> float:
+    def divergence(log_share: float) -> float:
         precision, shift = mixed(log_share)
-        return float((1 / precision - 1 + np.log(precision) + shift**2).sum() / 2 - bound)
+        return float((1 / precision - 1 + np.log(precision) + shift**2).sum() / 2)
 
-    whole = excess(0) <= 0
-    precision, shift = mixed(0 if whole else optimize.brentq(excess, -700, 0, xtol=0.05))
+    whole, size = divergence(0) <= bound, len(slope)
+    log_share = 0 if whole else optimize.brentq(lambda x: divergence(x) - bound, -700, 0, xtol=0.05)
     frame, steps = cloud.root @ axes, cloud.whole_steps + whole
-    # Noise can keep some curvature low for ever.
-    arrived = whole and steps >= (2 if found.min() > LEAST_CURVATURE else MEMORY)
+    # Half steps average the noise away. Even so, it can keep them long, or a curvature low.
+    precision, shift = mixed(min(log_share, math.log(0.5) if steps > 2 else 0))
+    settled = divergence(0) < SETTLED + size / 16 and found.min() > LEAST_CURVATURE
+    arrived = whole and steps >= (2 if settled else MEMORY)
     moved = replace(
         cloud,
         mean=cloud.mean + frame @ shift,

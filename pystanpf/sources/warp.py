@@ -1,131 +1,128 @@
-"""A change of variables that straightens a funnel.
+"""A change of variables that straightens the funnels of a hierarchical prior.
 
-In a funnel, a few coordinates s set the scale of the others. Each of the others is regressed on
-those before it, and its residual is divided by an sd whose logarithm is piecewise linear in s. That
-is the non-centred form, learnt from draws. A linear logarithm also holds where no draw has been, so
-a mixture in the new variables reaches down the neck.
+In a funnel, a coordinate s sets the prior's precision for some others u, as exp(r s) Λ. Given s,
+their posterior is roughly normal, with that precision plus the data's. The warp whitens them by it,
+which is the non-centred form in the neck and the centred one in the mouth.
+
+Draws could not teach this, since none lie in the neck until it is known. The prior is exact there,
+and costs no run of a filter.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, special
+from scipy import optimize
 
 from pystanpf.density.problem import Array
 
-MOST_SCALES = 3
-LEAST_GAIN = 0.05  # Nats a point, for a coordinate to count as a scale.
-LARGEST = 100  # Parameters. The fit's cost grows as their cube.
-REACH = 10.0  # In sds of a scale. Farther out, the others' sds stay as they are.
+Slope = Callable[[Array], tuple[float, Array]]  # The log prior, and its gradient.
+
+MOST_SCALES = 6
+LARGEST = 64  # Parameters. A point's warp costs their cube.
+DEPTH = 3.0  # How far along a coordinate to look for a neck.
+LEAST_DATA = 0.02  # The data's least share of a precision, which keeps the mouth from flaring.
+_STEP = 1e-3
 
 
 @dataclass(frozen=True)
 class Warp:
+    """The precisions and pulls are for the others, in the units of `root`, and at `centre`."""
+
     scales: NDArray[np.intp]
     others: NDArray[np.intp]
-    centre: Array  # Of all the coordinates, as is
-    spread: Array
-    lower: Array  # Unit triangular. It takes the others to their residuals.
-    shifts: Array  # By feature and residual, as are the
-    log_sds: Array
+    centre: Array
+    root: Array
+    rates: Array  # r, by scale, as are
+    precisions: Array  # Λ
+    pulls: Array  # and Λ times the point that the neck closes on.
+    rest: Array  # The data's precision.
+
+    def _given(self, s: Array) -> tuple[Array, Array]:
+        """Return the Cholesky factor of the others' precision, and their mean, at each point."""
+        factors = np.exp((self.rates * (s - self.centre[self.scales])).clip(max=24))
+        precision = self.rest + np.tensordot(factors, self.precisions, 1)
+        pull = (factors - 1) @ self.pulls
+        return np.linalg.cholesky(precision), np.linalg.solve(precision, pull[..., None])[..., 0]
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Return the new variables, and the log Jacobian."""
-        z = (x - self.centre) / self.spread
-        levels, ramps = _features(z[:, self.scales])
-        log_sds = (ramps @ self.log_sds).clip(-50, 50)
-        residuals = z[:, self.others] @ self.lower.T - levels @ self.shifts
-        z[:, self.others] = residuals * np.exp(-log_sds)
-        return z, -log_sds.sum(axis=1) - np.log(self.spread).sum()
+        lower, mean = self._given(x[:, self.scales])
+        u = np.linalg.solve(self.root, (x - self.centre)[:, self.others].T).T
+        z = x.copy()
+        z[:, self.others] = np.einsum("nji,nj->ni", lower, u - mean)
+        log_volumes = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
+        return z, log_volumes - np.linalg.slogdet(self.root)[1]
 
     def inverse(self, z: Array) -> Array:
+        lower, mean = self._given(z[:, self.scales])
+        u = mean + np.linalg.solve(lower.transpose(0, 2, 1), z[:, self.others, None])[..., 0]
         x = z.copy()
-        levels, ramps = _features(z[:, self.scales])
-        residuals = z[:, self.others] * np.exp((ramps @ self.log_sds).clip(-50, 50))
-        residuals += levels @ self.shifts
-        x[:, self.others] = linalg.solve_triangular(self.lower, residuals.T, lower=True).T
-        return np.asarray(self.centre + self.spread * x)
+        x[:, self.others] = self.centre[self.others] + u @ self.root.T
+        return x
 
 
-def _features(s: Array) -> tuple[Array, Array]:
-    """Return those of the means, which level off on each side, and of the log sds, which do not."""
-    s, ones = 2 * s.clip(-REACH, REACH), np.ones((len(s), 1))
-    return np.hstack([ones, special.expit(s)]), np.hstack([ones, s, np.logaddexp(0, s)])
-
-
-def fit_warp(points: Array, weights: Array) -> Warp | None:
-    """Return a warp if one pays. The weights add up to the points' effective number."""
-    size, count = points.shape[1], weights.sum()
-    if not 1 < size <= LARGEST or count < 10 * size:
+def find_warp(prior: Slope, centre: Array, covariance: Array) -> Warp | None:
+    """Return a warp if the prior has a funnel. The posterior is roughly the given normal."""
+    size = len(centre)
+    if not 1 < size <= LARGEST or prior(centre)[0] == -math.inf:
         return None
-    centre = weights @ points / count
-    spread = np.sqrt(weights @ (points - centre) ** 2 / count)
-    if not spread.all():
+    sds, ways = np.sqrt(np.diag(covariance)), {}
+    for k in range(size):
+        along = sds * np.cos(3.0 * np.arange(size) ** 2) * (np.arange(size) != k)
+        moved = [centre + way * DEPTH * np.eye(size)[k] for way in (-1, 0, 1)]
+        low, here, high = (float(along @ _curvature(prior, x, along[None])[0]) for x in moved)
+        if max(low, high) - here > 0.01 + 3 * abs(here - min(low, high)):
+            ways[k] = max(low, high) - here, 1 if high > low else -1
+    scales = sorted(ways, key=lambda k: -ways[k][0])[: min(MOST_SCALES, size - 1)]
+
+    while scales:  # A candidate that proves false goes back among the others.
+        others = np.setdiff1d(np.arange(size), scales)
+        root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariance)[np.ix_(others, others)]))
+        axes = root.T @ np.eye(size)[others]
+        necks = {k: found for k in scales if (found := _neck(prior, centre, axes, k, ways[k][1]))}
+        if len(necks) == len(scales):
+            break
+        scales = list(necks)
+    else:
         return None
-    z, shares = (points - centre) / spread, weights / count
-    best, residuals = None, z
-    chosen: list[int] = []
-    bar = _log_volume(z, shares)
-    while len(chosen) < min(MOST_SCALES, size - 1):
-        gains = _gains(residuals, z, shares)
-        gains[chosen] = 0
-        penalty = LEAST_GAIN + 4 * size / count  # Twice what its coefficients gain by chance.
-        if gains.max() < penalty / 2:
-            break
-        chosen.append(int(gains.argmax()))
-        warp = _fitted(z, shares, np.array(chosen), centre, spread)
-        residuals, log_jacobians = warp.forward(points)
-        volume = _log_volume(residuals, shares) - shares @ log_jacobians - np.log(spread).sum()
-        if not volume < bar - penalty:
-            break
-        best, bar = warp, volume
-    return best
+    rates, precisions, pulls = map(np.array, zip(*necks.values(), strict=True))
+    rest = _at_least(np.eye(len(others)) - precisions.sum(axis=0), LEAST_DATA)
+    return Warp(np.array(scales), others, centre, root, rates, precisions, pulls, rest)
 
 
-def _covariance(z: Array, shares: Array) -> Array:
-    return np.asarray(np.cov(z.T, aweights=shares, ddof=0) + 1e-12 * np.eye(z.shape[1]))
+def _curvature(prior: Slope, x: Array, axes: Array) -> Array:
+    """Return the prior's negative Hessian times each axis."""
+    return np.array([prior(x - _STEP * a)[1] - prior(x + _STEP * a)[1] for a in axes]) / (2 * _STEP)
 
 
-def _log_volume(z: Array, shares: Array) -> float:
-    return float(np.linalg.slogdet(_covariance(z, shares))[1] / 2)
+def _at_least(matrix: Array, least: float) -> Array:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.asarray(vectors * np.maximum(values, least) @ vectors.T)
 
 
-def _gains(residuals: Array, z: Array, shares: Array) -> Array:
-    """Guess the nats that each coordinate would gain as a scale, from the others' sizes."""
-    precision = np.linalg.inv(_covariance(residuals, shares))
-    alone = (residuals - shares @ residuals) @ precision / np.sqrt(np.diag(precision))
-    sizes = np.log(alone**2 + 0.01) / 2
-    slopes = (z * shares[:, None]).T @ (sizes - shares @ sizes)
-    np.fill_diagonal(slopes, 0)
-    return np.asarray((slopes**2).sum(axis=1))
+def _neck(
+    prior: Slope, centre: Array, axes: Array, k: int, way: int
+) -> tuple[float, Array, Array] | None:
+    """Return r, Λ and the pull of coordinate k, if a precision grows exponentially that way."""
+    step = way * np.eye(len(centre))[k]
 
+    def depth(u: Array) -> tuple[float, Array]:
+        value, gradient = prior(centre + 1.5 * DEPTH * step + u @ axes)
+        return min(float(u @ u) / 2 - value, 1e300), u - axes @ gradient
 
-def _fitted(
-    z: Array, shares: Array, scales: NDArray[np.intp], centre: Array, spread: Array
-) -> Warp:
-    """Maximise the likelihood, by weighted least squares and Fisher scoring in turn."""
-    others = np.setdiff1d(np.arange(z.shape[1]), scales)
-    levels, ramps = _features(z[:, scales])
-    lower = np.eye(len(others))
-    shifts, log_sds = (np.zeros((f.shape[1], len(others))) for f in (levels, ramps))
-    scoring = np.linalg.solve(
-        (ramps.T * shares) @ ramps + 1e-4 * np.eye(ramps.shape[1]), ramps.T * shares
-    )
-    for j, target in enumerate(z[:, others].T):
-        design = np.hstack([levels, z[:, others[:j]]])
-        for turn in range(4):
-            precise = shares * np.exp(-2 * (ramps @ log_sds[:, j]).clip(-20, 20))
-            normal = (design.T * precise) @ design
-            normal += 1e-9 * np.trace(normal) * np.eye(len(normal))
-            fit = np.linalg.solve(normal, design.T @ (precise * target))
-            squares = (target - design @ fit) ** 2 + 1e-24
-            if turn == 0:
-                log_sds[:, j] = scoring @ (np.log(squares) / 2 + 0.64)  # E log |z| is -0.64.
-            for _ in range(3):
-                excess = squares * np.exp(-2 * (ramps @ log_sds[:, j]).clip(-20, 20)) - 1
-                log_sds[:, j] += scoring @ excess.clip(max=10) / 2
-        shifts[:, j], lower[j, :j] = fit[: levels.shape[1]], -fit[levels.shape[1] :]
-    return Warp(scales, others, centre, spread, lower, shifts, log_sds)
+    # Only at the neck's own centre does a prior that is not normal scale like one.
+    with np.errstate(all="ignore"):
+        u = optimize.minimize(depth, np.zeros(len(axes)), jac=True, method="L-BFGS-B").x
+    points = [centre + u @ axes + j * step for j in range(3)]
+    first, second = np.diff([_curvature(prior, x, axes) @ axes.T for x in points], axis=0)
+    if not np.trace(second) > 1.5 * np.trace(first) > 0:
+        return None
+    growth = np.trace(second) / np.trace(first)
+    precision = _at_least(first / (growth - 1), 0)
+    slope = axes @ (prior(points[1])[1] - prior(points[0])[1]) / (growth - 1)
+    return way * math.log(growth), precision, precision @ u + slope

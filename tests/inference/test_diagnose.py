@@ -39,7 +39,9 @@ def test_noise_and_bias_match_direct_measurement():
     assert found.bias == pytest.approx(np.mean(values) - exact, abs=4 * sd * np.sqrt(2 / 200))
     assert found.roughness > 0.2
 
-    smooth = pystanpf.diagnose(model, data, settings=Settings(), at=AT, seed=1, details=True)
+    smooth = pystanpf.diagnose(
+        model, data, settings=Settings(resampling="moments"), at=AT, seed=1, details=True
+    )
     assert smooth.roughness < 0.001
     assert smooth.gradient_sd < found.gradient_sd
 
@@ -48,7 +50,12 @@ def test_it_names_the_step_of_an_outlier():
     model, data = cases.case("level")
     y = data["y"] + 12 * (np.arange(1, 101) == 17)
     found = pystanpf.diagnose(
-        model, {**data, "y": y}, settings=Settings(), at=AT, seed=1, details=True
+        model,
+        {**data, "y": y},
+        settings=Settings(resampling="moments"),
+        at=AT,
+        seed=1,
+        details=True,
     )
     assert found.lowest_ess[0][:2] == (1, 17)
 
@@ -68,7 +75,9 @@ def test_it_counts_the_particles_that_meet_a_nan():
 
 def test_it_finds_a_usable_filter_where_the_defaults_gradient_explodes():
     model, data = cases.case("kitagawa")
-    found = pystanpf.diagnose(model, data, settings=Settings(), seed=1, details=True)
+    found = pystanpf.diagnose(
+        model, data, settings=Settings(resampling="moments"), seed=1, details=True
+    )
     assert found.gradient_sd > 10
     better = pystanpf.diagnose(
         model, data, settings=found.recommended, at=found.at, seed=2, details=True

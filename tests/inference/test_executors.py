@@ -1,6 +1,7 @@
 """One seed gives one result anywhere. A stop gives the draws so far, and leaves no process."""
 
 import multiprocessing
+import os
 import shutil
 import signal
 import subprocess
@@ -9,17 +10,23 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
 import pystanpf
-from pystanpf import arviz_compat, checks
-from pystanpf.running.evaluator import Evaluator
+from pystanpf import Settings, arviz_compat
+from pystanpf.density.problem import Problem
+from pystanpf.density.target import Target
+from pystanpf.running.budget import Budget
+from pystanpf.running.call import evaluating
+from pystanpf.running.progress import Progress
 from tests.inference import cases
 from tests.support import source
 
 SHORT = {"chains": 2, "draws": 150}
-ENDLESS = {"chains": 2, "draws": 10**7, "warmup": 100, "max_seconds": 300}  # If a test fails.
+LONGER = {**SHORT, "thin": 15}
+ENDLESS = {"chains": 2, "draws": 10**6, "warmup": 100, "max_seconds": 300}  # If a test fails.
 
 
 def assert_same(a, b):
@@ -64,6 +71,11 @@ def serial(level):
         return {s: cases.sample(*level, sampler=s, executor=executor, **SHORT) for s in samplers}
 
 
+@pytest.fixture(scope="module")
+def longer(level):
+    return cases.sample(*level, **LONGER)
+
+
 def test_threads_match_serial_and_seeds_differ(level, serial):
     for sampler, expected in serial.items():
         assert_same(cases.sample(*level, sampler=sampler, parallel_chains=2, **SHORT), expected)
@@ -72,46 +84,58 @@ def test_threads_match_serial_and_seeds_differ(level, serial):
     assert not set(draws[0]) & {*draws[1], *other[0]}
 
 
-def test_processes_match_serial_and_a_killed_one_is_an_error(level, serial):
+def test_processes_match_serial_and_a_killed_one_costs_only_its_task(level, serial, longer):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         for sampler, expected in serial.items():
             assert_same(cases.sample(*level, sampler=sampler, executor=executor, **SHORT), expected)
 
         with ThreadPoolExecutor(1) as caller:
-            call = caller.submit(cases.sample, *level, executor=executor, **ENDLESS)
-            chains = running_chains(psutil.Process(), level[0], 2)
+            call = caller.submit(cases.sample, *level, executor=executor, **LONGER)
+            chains = running_chains(psutil.Process(), level[0])
             chains[0].parent().kill()
-            with pytest.raises(RuntimeError, match="lost a worker"):
-                call.result(60)
+            assert_same(call.result(120), longer)
     assert_ended(chains)
 
 
-def test_dask_matches_serial_and_survives_a_killed_worker(level, serial):
+def test_dask_matches_serial_and_survives_a_killed_worker(
+    level, serial, longer, tmp_path, monkeypatch
+):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
         distributed.Client(cluster) as client,
+        ThreadPoolExecutor(1) as other,
     ):
         executor = client.get_executor()
         for sampler, expected in serial.items():
             assert_same(cases.sample(*level, sampler=sampler, executor=executor, **SHORT), expected)
 
-        longer = {**SHORT, "thin": 15}
-        with ThreadPoolExecutor(1) as caller:
-            call = caller.submit(cases.sample, *level, executor=executor, **longer)
-            running_chains(psutil.Process(), level[0])[0].parent().kill()
-            retried = call.result(120)
+        call = other.submit(cases.sample, *level, executor=executor, **LONGER)
+        running_chains(psutil.Process(), level[0])[0].parent().kill()
+        assert_same(call.result(120), longer)
 
+        # The order to stop must reach Stan's process on a worker that shares no folder with us.
         client.wait_for_workers(2, timeout=120)
-        cases.sample(*level, executor=executor, **SHORT)  # The new worker loads the model.
-        with ThreadPoolExecutor(1) as caller:
-            options = {**ENDLESS, "max_seconds": 8, "start_from": serial["nuts"]}
-            call = caller.submit(cases.sample, *level, executor=executor, **options)
-            chains = running_chains(psutil.Process(), level[0], 2)
-            assert "cut the run short" in call.result(120).attrs["warnings"]
-        assert_ended(chains)
-    assert_same(retried, cases.sample(*level, **longer))
+        monkeypatch.setattr(Path, "touch", lambda _: None)
+        chains = other.submit(terminate_when_running, level[0], tmp_path)
+        fit = cases.sample(*level, executor=executor, output_dir=tmp_path, **ENDLESS)
+        assert "SIGTERM cut the run short" in fit.attrs["warnings"]
+        assert_ended(chains.result())
+
+
+def wait_for_draws(folder):
+    deadline = time.monotonic() + 120
+    while sum(file.stat().st_size for file in folder.rglob("*.csv")) < 300_000:
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def terminate_when_running(model, folder):
+    chains = running_chains(psutil.Process(), model)
+    wait_for_draws(folder)
+    psutil.Process().send_signal(signal.SIGTERM)
+    return chains
 
 
 def assert_ended(processes):
@@ -125,68 +149,101 @@ def assert_ended(processes):
             continue
 
 
-def test_a_killed_chain_is_an_error(level, tmp_path):
+def test_a_killed_chain_runs_again(level, longer):
     with ThreadPoolExecutor(1) as caller:
-        options = {"parallel_chains": 2, "output_dir": tmp_path, **ENDLESS}
-        call = caller.submit(cases.sample, *level, **options)
-        chains = running_chains(psutil.Process(), level[0], 2)
-        chains[0].kill()
-        with pytest.raises(RuntimeError, match="Error during sampling"):
-            call.result(60)
-    assert_ended(chains)
+        call = caller.submit(cases.sample, *level, **LONGER)
+        running_chains(psutil.Process(), level[0])[0].kill()
+        assert_same(call.result(120), longer)
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "importance", "pmmh"])
-def test_a_deadline_returns_the_valid_draws_so_far(level, serial, sampler):
+@pytest.fixture
+def stopping_in(monkeypatch):
+    """Make the deadline come once a stage has done some work, however long that takes."""
+
+    def install(name, work):
+        def spent(_):
+            stage = progress[-1].current if progress else None
+            return bool(stage and stage.name.startswith(name) and stage.done >= work)
+
+        progress, enter = [], Progress.__enter__
+        monkeypatch.setattr(
+            Progress, "__enter__", lambda self: progress.append(self) or enter(self)
+        )
+        monkeypatch.setattr(Budget, "spent", property(spent))
+
+    return install
+
+
+@pytest.mark.parametrize(
+    ("sampler", "stage"), [("nuts", "Running"), ("importance", "Drawing"), ("pmmh", "Running")]
+)
+def test_a_deadline_returns_the_valid_draws_so_far(level, serial, sampler, stage, stopping_in):
+    stopping_in(stage, 4000)
     options = {"sampler": sampler, "chains": 2, "draws": 10**6, "start_from": serial["nuts"]}
-    fit = cases.sample(*level, max_seconds=6, **options)
-    assert "max_seconds=6 cut the run short" in fit.attrs["warnings"]
+    fit = cases.sample(*level, max_seconds=600, **options)
+    assert "max_seconds=600 cut the run short" in fit.attrs["warnings"]
     draws, truth = fit.posterior["level_sd"].values, cases.exact("level")["level_sd"]
     assert draws.shape[1] < 10**6
     assert abs(draws.mean() - truth.mean) < 4 * truth.sd / arviz_compat.ess(draws, "mean") ** 0.5
     assert not [child for child in psutil.Process().children() if "sample" in str(child.cmdline())]
 
 
-def test_a_deadline_before_any_draw_says_where_the_time_went(level):
-    with pytest.raises(TimeoutError, match=r"time went on: Finding a start .*Running NUTS \d+ s"):
-        cases.sample(*level, warmup=10**7, max_seconds=5)
+def test_a_deadline_before_any_draw_hands_back_the_work(level, serial, stopping_in, monkeypatch):
+    stopping_in("Fitting the mixture", 0)
+    options = {"sampler": "importance", **SHORT}
+    with pytest.raises(
+        TimeoutError, match=r"time went on: .*Finding the posterior \d+ s"
+    ) as caught:
+        cases.sample(*level, max_seconds=600, **options)
+    monkeypatch.undo()
+    resumed = cases.sample(*level, seed=None, checkpoint=caught.value.checkpoint, **options)
+    assert_same(resumed, serial["importance"])
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
-@pytest.mark.parametrize("presses", [1, 2])
-def test_one_interrupt_returns_the_draws_and_two_stop_at_once(level, presses, tmp_path):
+def test_a_deadline_holds_inside_one_run_of_the_filter(level):
+    """That run would take a quarter of an hour."""
+    y = np.resize(level[1]["y"], 100_000)
+    problem = Problem(level[0], {**level[1], "T": len(y), "y": y}, stan_seed=1)
+    with (
+        pytest.raises(TimeoutError),
+        evaluating(problem, None, Budget(1), shown=False) as evaluator,
+    ):
+        evaluator.map(Target.value, Settings.exact(10**6), [np.zeros(2)])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends signals")
+@pytest.mark.parametrize(
+    ("number", "name"), [(signal.SIGINT, "Ctrl-C"), (signal.SIGTERM, "SIGTERM")]
+)
+def test_a_signal_returns_the_draws_and_leaves_nothing_behind(level, number, name, tmp_path):
+    output, temporary = tmp_path / "output", tmp_path / "temporary"
+    temporary.mkdir()
     script = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
         "from tests.inference import cases;"
-        f"options = dict(chains=2, draws=10**7, output_dir={str(tmp_path)!r}, parallel_chains=2);"
+        f"options = dict(chains=2, draws=10**6, output_dir={str(output)!r}, parallel_chains=2);"
         "print(cases.sample(*cases.case('level'), **options).attrs['warnings'])"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    root = Path(__file__).parents[2]
-    with subprocess.Popen([sys.executable, "-c", script], cwd=root, **pipes) as user:
+    where = {"cwd": Path(__file__).parents[2], "env": {**os.environ, "TMPDIR": str(temporary)}}
+    with subprocess.Popen([sys.executable, "-c", script], **where, **pipes) as user:
         try:
             chains = running_chains(psutil.Process(user.pid), cases.case("level")[0], 2)
-            while sum(file.stat().st_size for file in tmp_path.rglob("*.csv")) < 300_000:
-                assert user.poll() is None
-                time.sleep(0.02)
-            for _ in range(presses):
-                user.send_signal(signal.SIGINT)  # To Python alone, and not to its children.
-                time.sleep(0.2)
-            said = user.communicate(timeout=60)[0]
+            wait_for_draws(output)
+            user.send_signal(number)  # To Python alone, and not to its children.
+            said = user.communicate(timeout=120)[0]
         finally:
             user.kill()
-    assert ("Ctrl-C cut the run short" if presses == 1 else "KeyboardInterrupt") in said
+    assert f"{name} cut the run short" in said
     assert_ended(chains)
+    assert list(temporary.iterdir()) == []
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "importance"])
-def test_an_attempt_that_the_deadline_rules_out_is_not_begun(level, sampler, monkeypatch):
-    """Every first attempt fails its checks, and every run of the filter seems to take an hour."""
-    monkeypatch.setattr(checks, "heavy_tailed", lambda _: sampler == "importance")
-    monkeypatch.setattr("pystanpf.engines.chains.LEAST_EFFICIENCY", 10)
-    monkeypatch.setattr(Evaluator, "seconds", lambda *_: 3600.0)
-    options = {"sampler": sampler, "chains": 2, "draws": 200, "max_attempts": 2}
-    fit, control = (cases.sample(*level, max_seconds=s, **options) for s in (10**4, None))
-    assert (fit.attrs["attempts"], control.attrs["attempts"]) == (1, 2)
-    assert fit.posterior.sizes["draw"] == 200
-    assert "max_seconds=10000 cut the run short" in fit.attrs["warnings"]
+def test_a_second_signal_stops_at_once():
+    budget = Budget()
+    with budget.catching_signals():
+        signal.raise_signal(signal.SIGTERM)
+        assert budget.spent
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGTERM)
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL

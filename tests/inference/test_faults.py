@@ -8,7 +8,9 @@ import pytest
 from scipy import stats
 
 import pystanpf
-from pystanpf import Settings, arviz_compat, checks, outcome
+from pystanpf import Settings, arviz_compat
+from pystanpf.population.checks import Mixing
+from pystanpf.results import draws, verdict
 from pystanpf.sources.chain import Draws
 from tests.inference import cases
 from tests.support import build
@@ -146,7 +148,7 @@ def test_failed_generated_quantities_are_reported(options):
 def test_an_outlier_is_named_before_the_long_stage(capsys):
     model, data = slips()
     data["y"][20] = 50
-    fit = cases.sample(model, data, draws=50, show_progress=True)
+    fit = cases.sample(model, data, settings=Settings.exact(64), draws=50, show_progress=True)
     assert "The observation at t = 21" in fit.attrs["warnings"]
     shown = capsys.readouterr().err
     assert shown.index("t = 21") < shown.index("Forecast")
@@ -170,7 +172,12 @@ def test_saturated_trees_are_marked_and_warned_of():
 
 
 def test_arviz_sees_the_divergences_and_the_bfmi_of_the_chains():
-    rough = {"step_size": 2.3, "chains": 2, "draws": 200, "settings": Settings(particles=16)}
+    rough = {
+        "step_size": 2.3,
+        "chains": 2,
+        "draws": 200,
+        "settings": Settings(particles=16, resampling="moments"),
+    }
     fit = cases.sample(*cases.case("level"), **rough)
     kept, raw = fit.sample_stats, fit.raw_sample_stats
     assert kept["diverging"].sum() == raw["diverging"].sum() > 0
@@ -182,11 +189,25 @@ def test_every_event_survives_resampling():
     rng = np.random.default_rng(1)
     for share in 0.02, 0.3, 0.95:
         raw, source = rng.random((3, 50)) < share, np.sort(rng.integers(50, size=(3, 50)))
-        assert (outcome._resampled_stat("diverging", raw, source).sum(1) == raw.sum(1)).all()
+        assert (draws._resampled_stat("diverging", raw, source).sum(1) == raw.sum(1)).all()
 
 
 def test_a_low_bfmi_warns():
     steps = np.random.default_rng(1).standard_normal((2, 500))
     for energy, warned in (steps, False), (steps.cumsum(axis=1), True):
-        found = checks.of_transitions(Draws(energy[..., None], {"energy": energy}))
+        found = verdict.of_transitions(Draws(energy[..., None], {"energy": energy}))
         assert any("E-BFMI" in message for message in found) == warned
+
+
+def test_a_chain_that_never_moved_fails_its_check():
+    points = np.random.default_rng(1).standard_normal((4, 500, 2))
+    assert verdict.of_mixing(Mixing.of(points), "ab") == []
+    points[..., 1] = 0.5
+    assert "never moved" in verdict.of_mixing(Mixing.of(points), "ab")[0]
+
+
+def test_loo_counts_only_what_was_observed():
+    y = [*COHORT["y"][:3], -1, *COHORT["y"][4:]]
+    fit = cases.sample(build("survivors"), {**COHORT, "y": y}, draws=100)
+    assert fit.posterior["log_lik"].shape[-1] == 10
+    assert list(fit.log_likelihood["log_lik_dim_0"].values) == [0, 1, 2, *range(4, 10)]

@@ -2,8 +2,6 @@
 
 import json
 import re
-import warnings
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +9,12 @@ import pytest
 from pystanpf.tuning import measure
 
 import pystanpf
-from pystanpf import PosteriorWarning, Settings, arviz_compat, checks, weights
+from pystanpf import PosteriorWarning, Settings, arviz_compat
+from pystanpf.filters import measure, screen
 from tests import reference
 from tests.inference import cases
 
-QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e), ("nile", 4)]
+QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e), *((n, 4) for n in cases.NAMES)]
 FULL = [pytest.param(n, seed, marks=pytest.mark.slow) for n in cases.NAMES for seed in (1, 2, 3)]
 
 
@@ -52,7 +51,7 @@ def test_the_search_ends_near_the_truth_of_a_chaotic_model(seed):
 
 def test_weights_are_the_exact_likelihood_over_the_sampled_one():
     model, data = cases.case("level")
-    poor = Settings(particles=8, seed=3)
+    poor = Settings(particles=8, seed=3, resampling="moments")
     good = Settings(particles=2048, proposal="optimal")
     fit = cases.sample(model, data, settings=poor, correct=good, chains=1, draws=100)
 
@@ -72,7 +71,7 @@ def test_weights_are_the_exact_likelihood_over_the_sampled_one():
 
 
 def test_a_poor_filter_is_corrected():
-    options = {"settings": Settings(particles=16), "draws": 1500}
+    options = {"settings": Settings(particles=16, resampling="moments"), "draws": 1500}
     fit = cases.sample(*cases.case("level"), **options)
     cases.assert_within_monte_carlo_error(fit, "level")
     control = cases.sample(*cases.case("level"), correct=False, **options)
@@ -91,7 +90,7 @@ def test_the_papers_filter_keeps_its_step():
 def test_a_very_narrow_posterior_keeps_its_metric():
     y = reference.simulate_linear_gaussian(20, 2.0, 1.0, 1.0, seed=1)  # It doubles at each step.
     model = cases.case("linear_gaussian")[0]
-    fit = cases.sample(model, {"T": 20, "y": y}, chains=2, draws=300, max_attempts=1)
+    fit = cases.sample(model, {"T": 20, "y": y}, chains=2, draws=300, sampler="nuts")
     phi = fit.posterior["phi"].values
     assert phi.std() < 1e-4
     assert abs(phi.mean() - 2) < 4 * phi.std()
@@ -111,25 +110,8 @@ def test_a_discrete_model_gets_the_exact_filter():
 )
 def test_moments_on_a_bimodal_filter_warns_about_the_filter(length):
     forced = Settings(particles=128, resampling="moments")
-    with pytest.warns(PosteriorWarning) as caught:
-        pystanpf.sample(*cases.case("kitagawa"), settings=forced, seed=1, **length)
-    assert any("Settings" in str(w.message) and "filter" in str(w.message) for w in caught)
-
-
-@pytest.mark.parametrize(("particles", "blamed"), [(32, True), (1024, False)])
-def test_failed_weights_are_blamed_on_their_own_filter_if_it_is_noisy(particles, blamed):
-    draws = np.tile(np.log([1, 1.5]), (1, 24, 1))  # The filter's sd here is about 1, or 0.1.
-    rng = np.random.default_rng(1)
-    with cases.evaluator("level") as evaluator:
-        scores = weights.score(evaluator, Settings.exact(particles), draws, rng)
-        failed = replace(
-            weights.weigh(scores, scores.values, 24, rng, independent=True),
-            log_weights=np.full((1, 24), -3.0),
-            baseline=scores.values + 3,
-        )
-        tail = checks.examine_tail(evaluator, draws, failed, rng)
-    [warning] = checks.of_weights(failed, tail, unreliable=True, otherwise="Another cause.")
-    assert ("correct=Settings" in warning) == blamed != ("Another cause." in warning)
+    fit = cases.sample(*cases.case("kitagawa"), settings=forced, **length)
+    assert "The filter's gradient does not describe its value" in fit.attrs["warnings"]
 
 
 @pytest.mark.parametrize(("name", "theta"), [("kitagawa", [3.2, 0.6]), ("level", [1, 1.5])])
@@ -137,7 +119,7 @@ def test_ekf_falls_short_only_where_the_state_has_two_modes(name, theta):
     """Over seeds, the statistic is 12 of its sds above the threshold, and 5 below it."""
     guided, rng = Settings.exact(128, proposal="ekf"), np.random.default_rng(1)
     with cases.evaluator(name) as evaluator:
-        found = checks.of_proposal(evaluator, guided, np.log([theta]), "correct", rng)
+        found = screen.of_proposal(evaluator, guided, np.log([theta]), "correct", rng)
     assert len(found) == (name == "kitagawa")
 
 
@@ -153,34 +135,19 @@ def test_a_proposal_that_falls_short_warns(sampler, argument, monkeypatch):
 @pytest.mark.parametrize("sampler", ["nuts", "pmmh"])
 def test_eight_particles_warns_and_suggests_a_count(sampler):
     options = {"sampler": sampler, "chains": 1, "draws": 50, "warmup": 50, "seed": 1}
-    with pytest.warns(PosteriorWarning):
+    with pytest.warns(PosteriorWarning) as caught:
         fit = pystanpf.sample(*cases.case("level"), settings=Settings(particles=8), **options)
+    assert fit.attrs["warnings"].splitlines() == [
+        str(w.message) for w in caught if w.category is PosteriorWarning
+    ]
     assert int(re.search(r"Use particles=(\d+)", fit.attrs["warnings"])[1]) >= 32
 
 
-def test_a_thread_that_leaves_warnings_muted_does_not_silence_ours():
-    with (
-        ThreadPoolExecutor(1, initializer=warnings.simplefilter, initargs=("ignore",)) as executor,
-        pytest.warns(PosteriorWarning, match="too few|R-hat|effective draws"),
-    ):
-        pystanpf.sample(*cases.case("level"), chains=1, draws=20, seed=1, executor=executor)
-
-
 def test_an_uncorrected_poor_filter_warns():
-    poor = Settings(particles=16)
+    poor = Settings(particles=16, resampling="moments")
     fit = cases.sample(*cases.case("level"), settings=poor, correct=False, chains=1, draws=50)
     assert re.search("correct=True|Use particles", fit.attrs["warnings"])
     assert "raw_posterior" not in fit
-
-
-def test_slow_chains_run_on():
-    options = {"chains": 2, "draws": 200, "max_treedepth": 1, "metric": "unit_e", "correct": False}
-    once = cases.sample(*cases.case("level"), max_attempts=1, **options)
-    twice = cases.sample(*cases.case("level"), max_attempts=2, **options)
-    assert (once.attrs["attempts"], twice.attrs["attempts"]) == (1, 2)
-    assert twice.attrs["thin"] > 1
-    assert twice.posterior.sizes["draw"] == 200
-    assert twice.attrs["gradients"] > 2 * once.attrs["gradients"]
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,13 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray
 
 import pystanpf
-from pystanpf import Settings, arviz_compat, weights
+from pystanpf import Settings, arviz_compat
+from pystanpf.results.labels import as_coordinates, without_missing
 from tests.inference import cases
 
 pytestmark = pytest.mark.e2e
@@ -71,7 +74,7 @@ def test_netcdf_round_trip(fits, sampler, tmp_path):
 
 def test_the_record(fits):
     attrs = fits["nuts"].attrs
-    assert (attrs["pystanpf_format"], attrs["seed"], attrs["sampler"]) == (1, 1, "nuts")
+    assert (attrs["pystanpf_format"], attrs["seed"], attrs["sampler"]) == (2, 1, "nuts")
     assert Settings(**json.loads(attrs["correction_settings"])).resampling == "ordered"
     assert json.loads(attrs["versions"])["stan"].startswith("2.")
     stats = fits["nuts"].raw_sample_stats
@@ -101,34 +104,45 @@ def test_compare(fits):
         pystanpf.compare(fits, truth={"raw": 1})
 
 
-@pytest.mark.parametrize("k", [0.3, 1.0])
-def test_pareto_k_of_pareto_weights(k):
-    log_weights = k * np.random.default_rng(1).exponential(size=40_000)
-    smoothed, estimate = weights.smooth(log_weights)
-    assert estimate == pytest.approx(k, abs=4 * (1 + k) / np.sqrt(600))  # 600 are in the tail.
-    assert np.corrcoef(smoothed, log_weights)[0, 1] > 0.99
+DAYS = pd.date_range("2024-10-26", periods=12)
 
 
-def test_equal_and_zero_weights():
-    assert weights.smooth(np.zeros(100))[1] == 0
-    assert list(weights.systematic(np.zeros(5), 0.99, 5)) == [0, 1, 2, 3, 4]
-    log_weights = np.array([-np.inf, 0, -np.inf, np.log(4), -np.inf])
-    for u in 0, 0.5, 0.999:
-        assert list(weights.systematic(log_weights, u, 5)) == [1, 3, 3, 3, 3]
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (DAYS.tz_localize("Europe/Oslo"), DAYS),
+        (list(DAYS.tz_localize("Europe/Oslo").to_pydatetime()), DAYS),
+        (DAYS.to_period("D"), DAYS),
+        (DAYS.date, DAYS),
+        (pd.Series(DAYS.date), DAYS),
+        (DAYS.to_numpy().astype("datetime64[D]"), DAYS),
+        (pd.Categorical(list("abcdefghijkl")), list("abcdefghijkl")),
+        (
+            pd.MultiIndex.from_product([[2023, 2024], range(6)]),
+            [f"{year}, {k}" for year in (2023, 2024) for k in range(6)],
+        ),
+    ],
+)
+def test_labels_as_users_hold_them_are_saved(labels, expected, tmp_path):
+    named = {"coords": {"day": labels}, "dims": {"x": ["day"]}}
+    cases.sample(*cases.panel(1), chains=1, draws=10, **named).to_netcdf(str(tmp_path / "fit.nc"))
+    back = arviz_compat.load().from_netcdf(str(tmp_path / "fit.nc"))
+    assert list(back.posterior["day"].to_index()) == list(expected)
 
 
-def test_few_draws_and_tied_tails_give_no_false_alarm():
-    rng = np.random.default_rng(1)
-    for count in range(20, 40):
-        assert not np.isinf(weights.smooth(0.1 * rng.standard_normal(count))[1])
-    tied = np.repeat(0.1 * rng.standard_normal(200), 20)
-    assert weights.smooth(tied)[1] < 0.5
+def test_the_hour_that_the_clocks_repeat_keeps_two_labels():
+    hours = pd.date_range("2024-10-27", periods=5, freq="h", tz="Europe/Oslo")
+    coordinate = as_coordinates("time", hours)["time"]
+    assert (len(set(coordinate.values)), coordinate.attrs["time_zone"]) == (5, "UTC")
 
 
-@pytest.mark.parametrize(("count", "threshold"), [(100, 0.5), (1000, 2 / 3), (10_000, 0.7)])
-def test_the_threshold_of_k_depends_on_the_number_of_draws(count, threshold):
-    rng = np.random.default_rng(1)
-    values = rng.standard_normal((1, count))
-    scores = weights.Scores(Settings(), np.zeros_like(values, int), values, "")
-    found = weights.weigh(scores, 0 * values, count, rng, independent=True)
-    assert found.safe_k == pytest.approx(threshold)
+@pytest.mark.parametrize("shape", [(6,), (2, 3)])
+def test_loo_leaves_out_the_missing_observations(shape):
+    """The first observation is certain, and scores 0 by right."""
+    terms = -np.random.default_rng(1).random((2, 100, 6))
+    terms[..., [0, 2]], terms[..., 4] = 0, np.nan
+    y = np.reshape([0, 1, -1, 3, np.nan, 2], shape)
+    axes = ["chain", "draw", *"ab"[: len(shape)]]
+    whole = xarray.Dataset({"y": (axes, terms.reshape(2, 100, *shape))})
+    kept = without_missing(whole, [y])["y"]
+    assert (kept.values == terms[..., [0, 1, 3, 5]]).all()

@@ -7,7 +7,7 @@ import pystanpf
 from pystanpf import Settings
 from tests.inference import cases
 
-GOOD = Settings(particles=32, proposal="optimal")
+GOOD = Settings(particles=32, proposal="optimal", resampling="moments")
 SHORT = {"settings": GOOD, "correct": False, "chains": 1, "draws": 200, "warmup": 20}
 
 
@@ -83,6 +83,10 @@ def test_cmdstanpy_options_pass_through(tmp_path):
     [
         ({"sampler": "gibbs"}, ValueError, "sampler must be one of"),
         ({"chains": 0}, ValueError, "chains must be"),
+        ({"draws": 1e9}, ValueError, "draws is 1,000,000,000, but the limit is 10,000,000"),
+        ({"chains": 10**9}, ValueError, "chains is 1,000,000,000, but the limit"),
+        ({"chains": 1000, "draws": 10**5}, ValueError, "chains × draws is 100,000,000"),
+        ({"warmup": 10**9}, ValueError, "warmup is 1,000,000,000"),
         ({"draws": 1.5}, ValueError, "draws must be"),
         ({"seed": -1}, ValueError, "seed must be"),
         ({"step_size": 0}, ValueError, "step_size must be"),

@@ -8,7 +8,7 @@ functions {
     return binomial_rng(x, survival);
   }
   real observation_lpmf(int y, int x, int t, real share, real survival, int N) {
-    return poisson_lpmf(y | 0.7 * x);
+    return y < 0 ? 0 : poisson_lpmf(y | 0.7 * x);
   }
   int observation_rng(int x, int t, real share, real survival, int N) {
     return poisson_rng(0.7 * x);

@@ -8,7 +8,8 @@ import pytest
 import xarray
 
 import pystanpf
-from pystanpf import Settings, arviz_compat, previous_fit
+from pystanpf import Settings, arviz_compat
+from pystanpf.program import previous_fit
 
 pytestmark = pytest.mark.e2e
 
