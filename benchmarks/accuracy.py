@@ -14,27 +14,28 @@ from tests import harness, reference
 SEEDS = 50
 STEP = 0.05  # In posterior sds, for the roughness.
 
-SMOOTH, EXACT, PAPER = Settings(), Settings.exact(1024), Settings.paper(1024)
+SMOOTH, LARGER = Settings(resampling="moments"), Settings(particles=1024, resampling="moments")
+EXACT, PAPER = Settings.exact(1024, discount=0.95), Settings.paper(1024)
 FILTERS: dict[str, dict[str, Settings]] = {
     "stochastic_volatility": {
-        "default": SMOOTH,
-        "default ": Settings(particles=1024),
+        "`moments`": SMOOTH,
+        "`moments` ": LARGER,
         "`continuous`": Settings(resampling="continuous"),
         "exact": EXACT,
-        "`systematic`, `mop`": Settings(particles=1024, resampling="systematic"),
+        "`systematic`, `mop`": Settings(particles=1024, resampling="systematic", discount=0.97),
         "paper": PAPER,
         "`soft`": Settings(particles=1024, resampling="soft"),
         "`gumbel`": Settings(particles=64, resampling="gumbel"),
         "`transport`": Settings(particles=32, resampling="transport"),
     },
     "linear_gaussian": {
-        "default": SMOOTH,
-        "default, `optimal`": Settings(proposal="optimal"),
+        "`moments`": SMOOTH,
+        "`moments`, `optimal`": dataclasses.replace(SMOOTH, proposal="optimal"),
         "paper": PAPER,
         "paper, `optimal`": dataclasses.replace(PAPER, proposal="optimal"),
     },
-    "ricker": {"default": Settings(particles=1024), "exact": EXACT, "paper": PAPER},
-    "kitagawa": {"default": Settings(particles=1024), "exact": EXACT, "paper": PAPER},
+    "ricker": {"`moments`": LARGER, "exact": EXACT, "paper": PAPER},
+    "kitagawa": {"`moments`": LARGER, "exact": EXACT, "paper": PAPER},
     "counts": {"exact": EXACT},
 }
 PARAMETERS = {

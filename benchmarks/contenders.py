@@ -33,7 +33,11 @@ LORENZ_DATA = {
 def _settings(case: Case, seed: int) -> pystanpf.Settings:
     rule = "pathwise" if case.resampling == "moments" else "mop"
     return pystanpf.Settings(
-        particles=case.particles, seed=seed, resampling=case.resampling, gradient=rule
+        particles=case.particles,
+        seed=seed,
+        resampling=case.resampling,
+        gradient=rule,
+        discount=0.97,
     )
 
 

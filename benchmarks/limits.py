@@ -14,7 +14,11 @@ from benchmarks.peers.serve import Case, least_time
 
 def many_parameters() -> None:
     model, steps = pystanpf.compile_model(ROOT / "benchmarks/varying.stan"), 500
-    data = {"T": steps, "y": problems.sv_series(steps), "pf": pystanpf.Settings()}
+    data = {
+        "T": steps,
+        "y": problems.sv_series(steps),
+        "pf": pystanpf.Settings(resampling="moments"),
+    }
 
     def seconds(count: int) -> float:
         bridge = model.bridgestan({**data, "K": count, "period": 1 + np.arange(steps) % count})

@@ -24,7 +24,9 @@ def table() -> None:
     }
     rows = []
     for name, (model, steps) in ways.items():
-        bridge = model.bridgestan({"T": len(y), "y": y, "steps": steps, "pf": pystanpf.Settings()})
+        bridge = model.bridgestan(
+            {"T": len(y), "y": y, "steps": steps, "pf": pystanpf.Settings(resampling="moments")}
+        )
         call = functools.partial(bridge.log_density_gradient, AT)
         rows.append((name, f"{call()[0]:.5f}", 1e3 * least_time(lambda c=call: c()[0], 1.0)))
     show(["Solver", "Value", "ms", "Over ode_rk45"], [(*row, row[2] / rows[0][2]) for row in rows])

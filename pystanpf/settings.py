@@ -47,14 +47,16 @@ class Settings:
         proposal: ``"bootstrap"`` (default), ``"twisted"``, ``"optimal"``, ``"ekf"``, ``"ukf"`` or
             ``"custom"``.
         resampling: ``"moments"``, ``"ordered"``, ``"systematic"``, ``"multinomial"``,
-            ``"continuous"``, ``"soft"``, ``"gumbel"`` or ``"transport"``. The default is the first,
-            or the second for whole-numbered states or draws, or a gradient other than pathwise.
+            ``"continuous"``, ``"soft"``, ``"gumbel"`` or ``"transport"``. The default is
+            ``"continuous"`` for one real state with no whole-numbered draws and a pathwise
+            gradient, and otherwise ``"ordered"``. The error of both vanishes with more particles.
+            That of ``"moments"``, which treats the state as Gaussian, does not.
         gradient: ``"pathwise"``, ``"mop"`` or ``"score"``. The default suits the resampler.
         noise: ``"lattice"`` or ``"independent"``. The default suits the resampler.
         ess_threshold: Resample when the ESS is below this fraction of the particles. The
             default, 1, resamples at every step; 0 never does.
         discount: What ``"mop"`` and ``"score"`` keep of inherited terms at each resampling.
-            1 is consistent; less trades noise for bias.
+            The default, 1, is consistent; less trades noise for bias.
         soft_alpha: The weights' share in ``"soft"`` resampling's mixture.
         gumbel_temperature: The temperature of ``"gumbel"`` resampling.
         transport_epsilon: The entropic penalty of ``"transport"`` resampling.
@@ -99,7 +101,7 @@ class Settings:
     def exact(cls, particles: int, seed: int = 1, **overrides: Any) -> Settings:
         """Unbiased for the likelihood, with Fisher's identity for the gradient.
 
-        ``overrides`` set any other field, as in ``proposal="twisted"`` or ``discount=1``.
+        ``overrides`` set any other field, as in ``proposal="twisted"`` or ``discount=0.95``.
         """
         preset: dict[str, Any] = {"resampling": "ordered", "gradient": "score", "noise": "lattice"}
         return cls(particles=particles, seed=seed, **preset | overrides)

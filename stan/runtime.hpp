@@ -12,7 +12,8 @@
 namespace pystanpf {
 namespace detail {
 
-inline Shape find_shape(const Problem& problem, const Settings& settings) {
+// Also settles the defaults that depend on the state's size.
+inline Shape find_shape(const Problem& problem, Settings& settings) {
   constexpr Index kProbes = 64, kLargestCloud = 100000000;
   Noise noise({settings.seed, kProbes, 1, 0}, false);
   const Index size = problem.kernel.state_size(*noise.at(1), kProbes);
@@ -28,6 +29,7 @@ inline Shape find_shape(const Problem& problem, const Settings& settings) {
                                      "has size ", size, ", but their product must be at most ",
                                      kLargestCloud, "."));
   }
+  settings = Settings(problem.pf, problem.kernel.discrete(), size);
   return {settings.particles, padded(settings.particles), size};
 }
 
@@ -60,7 +62,7 @@ inline Problem made_exact(Problem problem) {
 }  // namespace detail
 
 double run_loglik(const Problem& problem, bool gradient) {
-  return detail::guarded(problem, [&](const Settings& settings) {
+  return detail::guarded(problem, [&](Settings settings) {
     FilterSummary summary;
     Watch& watch = Watch::here();
     double loglik = 0;
@@ -87,11 +89,11 @@ double run_loglik(const Problem& problem, bool gradient) {
 }
 
 FilterSummary run_summary(const Problem& problem) {
-  return detail::guarded(problem, [&](const Settings& settings) {
+  return detail::guarded(problem, [&](Settings settings) {
     FilterSummary summary;
     if (Series(problem.y).steps() == 0) return summary;
-    Filter(problem, settings, detail::find_shape(problem, settings), Filter::kFiltering)
-        .forward(&summary);
+    const Shape shape = detail::find_shape(problem, settings);
+    Filter(problem, settings, shape, Filter::kFiltering).forward(&summary);
     return summary;
   });
 }
@@ -103,8 +105,8 @@ std::vector<double> run_smoother(const Problem& given, std::uint64_t seed) {
   return detail::guarded(problem, [&](Settings settings) {
     const Index steps = Series(problem.y).steps();
     if (steps == 0) return std::vector<double>();
-    if (!same_run) settings.seed = seed;
     const Shape shape = detail::find_shape(problem, settings);
+    if (!same_run) settings.seed = seed;
     Filter filter(problem, settings, shape, Filter::kReverse);
     filter.forward(nullptr);
     return Smoother(problem.kernel, filter, shape).draw(steps, noise_key(problem, seed));

@@ -16,7 +16,7 @@ import pystanpf
 STEP_SIZE = 0.025
 STARTS = (0.1, 1.0, 2.0), (0.5, 2.0, 0.5), (0.9, 0.7, 1.5)
 NAMES = list(kalman.TRUTH)
-TITLES = {"CRN": "CRN", "default": "Default filter"}
+TITLES = {"CRN": "CRN", "moments": "Moment resampling"}
 
 
 def compute(args: argparse.Namespace) -> common.Results:

@@ -26,7 +26,7 @@ Report = dict[str, pd.DataFrame | Figure]
 
 
 def filters(particles: int, seed: int, proposal: str = "bootstrap") -> dict[str, Settings]:
-    """The paper's five filters, under its names for them, and the default one."""
+    """The paper's five filters, under its names for them, and moment resampling."""
     crn = replace(Settings.paper(particles, seed), proposal=proposal)
     return {
         "CRN": crn,
@@ -34,7 +34,9 @@ def filters(particles: int, seed: int, proposal: str = "bootstrap") -> dict[str,
         "GS": replace(crn, resampling="gumbel"),
         "OT": replace(crn, resampling="transport"),
         "FI": replace(crn, gradient="score", discount=1),
-        "default": Settings(particles=particles, seed=seed, proposal=proposal),
+        "moments": Settings(
+            particles=particles, seed=seed, proposal=proposal, resampling="moments"
+        ),
     }
 
 

@@ -11,7 +11,7 @@ import pystanpf
 STEP_SIZE = 0.05
 TRUTH = {"sigma_q": 1.2}
 PRIOR_MEAN = {"sigma_q": np.sqrt(2 / np.pi)}
-SAMPLED = "CRN", "GS", "SR", "default"
+SAMPLED = "CRN", "GS", "SR", "moments"
 
 
 def gradient_cost(model: pystanpf.Model, data: common.Results, pf: pystanpf.Settings) -> float:

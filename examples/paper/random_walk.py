@@ -18,7 +18,7 @@ STYLES = {
     "fresh, run 1": {"color": "C0", "linewidth": 0.5},
     "fresh, run 2": {"color": "C1", "linewidth": 0.5},
     "CRN": {"color": "C3", "linewidth": 1},
-    "default": {"color": "C2", "linewidth": 2.2},
+    "moments": {"color": "C2", "linewidth": 2.2},
     "Kalman": {"color": "black", "linewidth": 1, "linestyle": "--"},
 }
 
@@ -32,7 +32,7 @@ def compute(args: argparse.Namespace) -> common.Results:
 
     def evaluate(theta: float, proposal: str, name: str) -> tuple[float, float]:
         choices = common.filters(particles, next(seeds) if "fresh" in name else 1, proposal)
-        pf = choices["default" if name == "default" else "CRN"].vector
+        pf = choices["moments" if name == "moments" else "CRN"].vector
         stan = model.bridgestan({"T": steps, "y": y, "noise_sd": NOISE_SD, "pf": pf})
         value, gradient = stan.log_density_gradient(np.array([theta]), propto=False)
         return value, gradient[0]

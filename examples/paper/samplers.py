@@ -9,13 +9,13 @@ import pandas as pd
 import pystanpf
 
 STEP_SIZE = 0.05
-COLUMNS = ("CRN", 512), ("CRN", 1024), ("default", 512)
+COLUMNS = ("CRN", 512), ("CRN", 1024), ("moments", 512)
 
 
 def compute(args: argparse.Namespace) -> common.Results:
     lengths, columns, runs = range(1, 11), COLUMNS, 10
     if args.quick:
-        lengths, columns, runs = range(3, 4), (("CRN", 64), ("default", 64)), 2
+        lengths, columns, runs = range(3, 4), (("CRN", 64), ("moments", 64)), 2
     samplers = {"MALA": {"sampler": "mala"}, **common.hmc(lengths), "NUTS": common.NUTS}
     model = pystanpf.load_model("linear_gaussian")
     y = kalman.series(100)

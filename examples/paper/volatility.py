@@ -58,7 +58,7 @@ def compute(args: argparse.Namespace) -> common.Results:
         **common.hmc(lengths),
         "RHMC": {"sampler": "rhmc", "steps": 2.5},
         "NUTS": common.NUTS,
-        "NUTS, default filter": common.NUTS | {"settings": pystanpf.Settings()},
+        "NUTS, moments": common.NUTS | {"settings": pystanpf.Settings(resampling="moments")},
     }
     runs = {label: run(**options) for label, options in samplers.items()}
     began = common.cpu_seconds()

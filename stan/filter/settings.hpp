@@ -102,21 +102,22 @@ struct Settings {
   double ess_threshold, discount, soft_alpha, gumbel_temperature, transport_epsilon;
   int transport_iterations;
 
-  // The defaults depend on whether the model has whole-numbered states or draws.
-  Settings(const std::vector<double>& pf, bool discrete) {
+  // The defaults depend on whether the model has whole-numbered states or draws, and on the size of
+  // its state. The error of each one vanishes as the particles grow in number.
+  Settings(const std::vector<double>& pf, bool discrete, Index state_size = 1) {
     const SettingsReader read(pf);
     particles = read.whole(1, "particles", 2, kMostParticles);
     seed = read.whole(2, "seed", 0, 0x1p53 - 1);
     proposal = read.choice(3, "proposal", kProposalNames, ProposalKind::bootstrap);
     gradient = read.choice(5, "gradient", kGradientNames, GradientKind::pathwise);
-    const bool smooth = !discrete && gradient == GradientKind::pathwise;
+    const bool smooth = !discrete && state_size == 1 && gradient == GradientKind::pathwise;
     resampling = read.choice(4, "resampling", kResamplingNames,
-                             smooth ? Resampling::moments : Resampling::ordered);
+                             smooth ? Resampling::continuous : Resampling::ordered);
     gradient = read.choice(5, "gradient", kGradientNames, default_gradient(discrete));
     noise = read.choice(6, "noise", kNoiseNames,
                         keeps_order() ? NoiseKind::lattice : NoiseKind::independent);
     ess_threshold = read.fraction(7, "ess_threshold", 1);
-    discount = read.fraction(8, "discount", gradient == GradientKind::score ? 0.95 : 0.97);
+    discount = read.fraction(8, "discount", 1);
     soft_alpha = read.fraction(9, "soft_alpha", 0.5);
     gumbel_temperature = read.positive(10, "gumbel_temperature", 0.1);
     transport_epsilon = read.positive(11, "transport_epsilon", 0.25);

@@ -21,7 +21,7 @@ class Continuous : public Remembering {
     if (shape.size != 1) {
       throw std::invalid_argument(
           text("resampling=\"continuous\" needs a scalar state, but this one has ", shape.size,
-               " components. Use resampling=\"moments\" or \"ordered\"."));
+               " components. Use resampling=\"ordered\"."));
     }
   }
 

@@ -117,17 +117,17 @@ def numbered(items):
 
 @numbered(SCALARS)
 def test_scalar_functions(which):
-    compare("scalars", which, Settings(particles=37))
+    compare("scalars", which, Settings(particles=37, resampling="moments"))
 
 
 @numbered(APPROXIMATE)
 def test_distribution_functions_and_solvers(which):
-    compare("scalars", len(SCALARS) + which, Settings(particles=37), 1e-4)
+    compare("scalars", len(SCALARS) + which, Settings(particles=37, resampling="moments"), 1e-4)
 
 
 @numbered(CONTAINERS)
 def test_containers_and_control_flow(which):
-    compare("containers", which, Settings(particles=37))
+    compare("containers", which, Settings(particles=37, resampling="moments"))
 
 
 @pytest.mark.parametrize("gradient", ["mop", "score"])

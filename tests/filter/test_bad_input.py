@@ -165,10 +165,10 @@ def test_combinations_that_make_no_sense_name_the_alternative():
     with pytest.raises(Stopped, match=r'"moments" blends particles.*Use resampling="ordered"'):
         counts.value([1], Settings(resampling="moments"), 0.5, 2)
     args = 1, 10, 28, 2.7, 1, (-6, -5, 24), 0.01, 5
-    with pytest.raises(Stopped, match=r'needs a scalar state.*Use resampling="moments"'):
+    with pytest.raises(Stopped, match=r'needs a scalar state.*Use resampling="ordered"'):
         lorenz.value([[1, 1]], Settings(resampling="continuous"), *args)
     with pytest.raises(Stopped, match="needs more particles than the state's 3 components"):
-        lorenz.value([[1, 1]], Settings(particles=3), *args)
+        lorenz.value([[1, 1]], Settings(particles=3, resampling="moments"), *args)
 
 
 def test_limits_are_refused_before_anything_is_allocated():

@@ -61,21 +61,23 @@ def test_volatility(returns, settings):
         assert_unbiased(values, exact)
 
 
-def test_the_default_gradient_on_nile(nile):
+def test_the_gradient_of_moments_on_nile(nile):
     kernel = harness.kernel("random_walk")
     results = over_seeds(
         lambda s: np.r_[kernel.gradient(nile, s, 60, 100, 1120, 100, vary=[0, 1])],
-        Settings(particles=4096),
+        Settings(particles=4096, resampling="moments"),
         60,
     )
     assert_mean(results, [-639.9071, 0.011001, 0.157444])
 
 
-def test_the_default_gradient_on_volatility(returns):
+def test_the_gradient_of_moments_on_volatility(returns):
     y = returns[0]
     limit = reference.gradient(lambda *at: matched_volatility(y, *at), *SV)
     kernel, posterior_sd = harness.kernel("stochastic_volatility"), reference.OMXS30_SD
-    slopes = over_seeds(lambda s: kernel.gradient(y, s, *SV)[1], Settings(particles=1024), 60)
+    slopes = over_seeds(
+        lambda s: kernel.gradient(y, s, *SV)[1], Settings(particles=1024, resampling="moments"), 60
+    )
     assert_mean(slopes * posterior_sd, limit * posterior_sd, FINITE_CLOUD)
 
 

@@ -69,7 +69,11 @@ def test_the_gradient_is_the_derivative_of_the_value(name, resampling, threshold
 
 def test_a_tape_too_long_to_keep_rows():
     """With them it would take over 200 MB, so the fused step computes the values again."""
-    kernel, settings, y = vector(2), Settings(particles=4096), np.resize(Y, 1100)
+    kernel, settings, y = (
+        vector(2),
+        Settings(particles=4096, resampling="moments"),
+        np.resize(Y, 1100),
+    )
     expected = central_differences(lambda p: kernel.value(y, settings, *p), THETA, 1e-5)
     np.testing.assert_allclose(kernel.gradient(y, settings, *THETA)[1], expected, rtol=1e-6)
 
@@ -77,5 +81,5 @@ def test_a_tape_too_long_to_keep_rows():
 def test_an_observation_that_ignores_the_state_is_not_fused():
     kernel = kernel_of(ARGUMENTS, "return a;", "return normal_rng(x, s);", "return -square(y);")
     assert "Fused<" not in kernel.source
-    value, gradient = kernel.gradient(Y, Settings(), *THETA)
+    value, gradient = kernel.gradient(Y, Settings(resampling="moments"), *THETA)
     np.testing.assert_allclose([value, *gradient], [-(Y @ Y), 0, 0], atol=1e-10)

@@ -32,8 +32,8 @@ def test_pathwise_is_the_derivative_of_the_value(resampling, proposal, threshold
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "optimal"])
-def test_the_default_is_smooth_on_lorenz(proposal):
-    kernel, settings = harness.kernel("lorenz63"), Settings(proposal=proposal)
+def test_moments_is_smooth_on_lorenz(proposal):
+    kernel, settings = harness.kernel("lorenz63"), Settings(proposal=proposal, resampling="moments")
     y = np.array([[-8.6, -4.9], [-4.8, -9.5], [-6.6, -9.8], [-9.0, -11.0]])
     expected = central_differences(
         lambda p: kernel.value(y, settings, *p, *LORENZ[4:]), LORENZ[:4], 1e-4
@@ -43,11 +43,12 @@ def test_the_default_is_smooth_on_lorenz(proposal):
     )
 
 
-def test_the_default_is_smooth_on_stochastic_volatility():
+def test_moments_is_smooth_on_stochastic_volatility():
     kernel, theta = harness.kernel("stochastic_volatility"), (-0.15, 0.96, 0.17)
     y = reference.simulate_stochastic_volatility(seed=1)
-    expected = central_differences(lambda p: kernel.value(y, Settings(), *p), theta, 1e-5)
-    np.testing.assert_allclose(kernel.gradient(y, Settings(), *theta)[1], expected, rtol=1e-5)
+    settings = Settings(resampling="moments")
+    expected = central_differences(lambda p: kernel.value(y, settings, *p), theta, 1e-5)
+    np.testing.assert_allclose(kernel.gradient(y, settings, *theta)[1], expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("resampling", ["ordered", "multinomial", "soft"])
@@ -77,7 +78,8 @@ def test_the_exact_preset_on_hard_models(name, theta):
         return getattr(reference, name)(y, *p).loglik
 
     kernel = harness.kernel(name)
-    results = over_seeds(lambda s: np.r_[kernel.gradient(y, s, *theta)], Settings.exact(1024), 100)
+    settings = Settings.exact(1024)
+    results = over_seeds(lambda s: np.r_[kernel.gradient(y, s, *theta)], settings, 100)
     assert_unbiased(results[:, 0], loglik(*theta))
     error = results[:, 1:].mean(axis=0) - reference.gradient(loglik, *theta)
     assert np.abs(error * reference.curvature_sds(loglik, *theta)).max() < 0.5
@@ -128,7 +130,9 @@ def test_the_discount_does_not_forget_the_first_state():
     def exact(start):
         return reference.linear_gaussian(y, 1, 0.05, 1, initial_mean=start, initial_sd=1).loglik
 
-    slopes = over_seeds(lambda s: kernel.gradient(y, s, 0)[1], Settings.exact(1024), 40)
+    slopes = over_seeds(
+        lambda s: kernel.gradient(y, s, 0)[1], Settings.exact(1024, discount=0.95), 40
+    )
     assert np.std(slopes) < 0.1
     assert_mean(slopes, reference.gradient(exact, 0))
 

@@ -93,7 +93,9 @@ def test_the_optimal_proposal_is_exact_at_the_first_step():
 @pytest.mark.parametrize("proposal", ["ekf", "ukf"])
 def test_linearising_a_linear_observation_changes_nothing(proposal):
     """A negligible bend makes the compiler build the general filters."""
-    optimal, general = (Settings(particles=20, proposal=p) for p in ("optimal", proposal))
+    optimal, general = (
+        Settings(particles=20, proposal=p, resampling="moments") for p in ("optimal", proposal)
+    )
     np.testing.assert_allclose(
         np.r_[scalar("+ 1e-30 * x * x").gradient(Y_SCALAR, general, *LINEAR)],
         np.r_[scalar().gradient(Y_SCALAR, optimal, *LINEAR)],
@@ -182,7 +184,10 @@ def test_consistent_gradients_under_every_proposal(proposal, gradient):
 
 @pytest.mark.parametrize("proposal", ["ekf", "ukf"])
 def test_second_derivatives_of_the_observation(proposal):
-    settings, theta = Settings(particles=30, proposal=proposal), (0.5, 0.6, 0.3)
+    settings, theta = (
+        Settings(particles=30, proposal=proposal, resampling="moments"),
+        (0.5, 0.6, 0.3),
+    )
     y = curved_data(theta)
     expected = central_differences(lambda p: curved().value(y, settings, *p), theta)
     np.testing.assert_allclose(curved().gradient(y, settings, *theta)[1], expected, rtol=1e-6)

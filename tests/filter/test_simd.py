@@ -81,8 +81,9 @@ def test_special_functions(call):
 @pytest.mark.parametrize("flags", NARROWER)
 def test_instruction_sets_agree_on_a_vector_state(flags):
     y = [[-8.6, -4.9], [-4.8, -9.5], [-6.6, -9.8]]
+    settings = Settings(resampling="moments")
     native, narrower = (
-        np.r_[harness.kernel("lorenz63", f).gradient(y, Settings(), *LORENZ, vary=range(5))]
+        np.r_[harness.kernel("lorenz63", f).gradient(y, settings, *LORENZ, vary=range(5))]
         for f in (None, flags)
     )
     np.testing.assert_allclose(narrower, native, rtol=1e-10)
@@ -94,7 +95,7 @@ def test_instruction_sets_give_the_same_results(flags, particles):
     y = reference.simulate_stochastic_volatility(seed=1)
     native, narrower = (
         harness.kernel("stochastic_volatility", f).gradient(
-            y, Settings(particles=particles), -0.15, 0.96, 0.17
+            y, Settings(particles=particles, resampling="moments"), -0.15, 0.96, 0.17
         )
         for f in (None, flags)
     )

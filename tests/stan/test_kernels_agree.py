@@ -35,6 +35,7 @@ CASES = {
 }
 FILTERS = [
     Settings(particles=50),
+    Settings(particles=50, resampling="moments"),
     Settings.paper(50),
     Settings.exact(50),
     Settings(particles=50, resampling="systematic"),

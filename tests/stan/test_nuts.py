@@ -31,8 +31,8 @@ def omxs30(settings, **options):
 
 
 @pytest.mark.e2e
-def test_the_default_filter_at_stans_defaults():
-    fit = omxs30(Settings(particles=128))
+def test_moments_at_stans_defaults():
+    fit = omxs30(Settings(particles=128, resampling="moments"))
     draws = chains(fit, NAMES)
     print("means", draws.mean(axis=(1, 2)), "R-hat", each(az.rhat, draws), fit.divergences)
     assert each(az.rhat, draws).max() < 1.02
