@@ -6,7 +6,8 @@
 #include "draw/counts.hpp"
 #include "draw/gamma.hpp"
 #include "filter/filter.hpp"
-#include "filter/smoother.hpp"
+#include "filter/paths.hpp"
+#include "filter/summaries.hpp"
 #include "filter/watch.hpp"
 
 namespace pystanpf {
@@ -14,7 +15,7 @@ namespace detail {
 
 // Also settles the defaults that depend on the state's size.
 inline Shape find_shape(const Problem& problem, Settings& settings) {
-  constexpr Index kProbes = 64, kLargestCloud = 100000000;
+  constexpr Index kProbes = 64;
   Noise noise({settings.seed, kProbes, 1, 0}, false);
   const Index size = problem.kernel.state_size(*noise.at(1), kProbes);
   if (size < 0) {
@@ -52,16 +53,10 @@ auto guarded(const Problem& problem, Run run) -> decltype(run(std::declval<Setti
   }
 }
 
-// The same problem under the unbiased filter, whatever `pf` says about resampling.
-inline Problem made_exact(Problem problem) {
-  problem.pf.resize(3);
-  problem.pf.push_back(double(Resampling::ordered));
-  return problem;
-}
-
 }  // namespace detail
 
 double run_loglik(const Problem& problem, bool gradient) {
+  if (WeighedCalls::here().noting()) return WeighedCalls::here().note(problem);
   return detail::guarded(problem, [&](Settings settings) {
     FilterSummary summary;
     Watch& watch = Watch::here();
@@ -90,30 +85,27 @@ double run_loglik(const Problem& problem, bool gradient) {
 
 FilterSummary run_summary(const Problem& problem) {
   return detail::guarded(problem, [&](Settings settings) {
-    FilterSummary summary;
-    if (Series(problem.y).steps() == 0) return summary;
+    if (Series(problem.y).steps() == 0) return FilterSummary();
     const Shape shape = detail::find_shape(problem, settings);
-    Filter(problem, settings, shape, Filter::kFiltering).forward(&summary);
-    return summary;
+    return Summariser::summarise(problem, settings, shape);
   });
 }
 
-std::vector<double> run_smoother(const Problem& given, std::uint64_t seed) {
-  const bool copies = detail::guarded(given, [](const Settings& s) { return s.copies(); });
-  const bool same_run = copies && Watch::here().same_run;
-  const Problem problem = same_run ? given : detail::made_exact(given);
+std::vector<double> run_smoother(const Problem& problem, std::uint64_t seed) {
   return detail::guarded(problem, [&](Settings settings) {
     const Index steps = Series(problem.y).steps();
     if (steps == 0) return std::vector<double>();
     const Shape shape = detail::find_shape(problem, settings);
-    if (!same_run) settings.seed = seed;
+    if (!settings.copies() || !WeighedCalls::here().has(problem)) {
+      return PathSampler::draw(problem, settings, shape.size, seed);
+    }
     Filter filter(problem, settings, shape, Filter::kReverse);
     filter.forward(nullptr);
     return Smoother(problem.kernel, filter, shape).draw(steps, noise_key(problem, seed));
   });
 }
 
-bool watching() { return Watch::here().mode() != Watch::kOff; }
+bool watching() { return Watch::here().mode() != Watch::kOff || WeighedCalls::here().noting(); }
 
 }  // namespace pystanpf
 

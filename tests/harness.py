@@ -157,9 +157,7 @@ class Kernel:
 
     def summary(self, y, settings, *args):
         outputs = self.call("summary", y, *args, settings, [0, 0])
-        return SimpleNamespace(
-            **dict(zip(("terms", "ess", "dead", "mean", "sd"), outputs, strict=True))
-        )
+        return SimpleNamespace(**dict(zip(("terms", "ess", "mean", "sd"), outputs, strict=True)))
 
     def watch(self, y, settings, *args):
         """The report on one call."""
@@ -172,12 +170,20 @@ class Kernel:
         return json.loads(report)[0]
 
     @contextlib.contextmanager
-    def same_run(self):
-        self._c.pystanpf_same_run(True)
+    def weighed_by(self, y, settings, *args):
+        """As if this call's run had weighed the draw."""
+        self._c.pystanpf_note_calls(ctypes.c_double(0))
         try:
+            self.value(y, settings, *args)
+            self._c.pystanpf_noted()
             yield
         finally:
-            self._c.pystanpf_same_run(False)
+            self._c.pystanpf_forget_calls()
+
+    def one_run_states(self, y, settings, *args, seed):
+        """A path from the run that `settings` make, with no correction."""
+        with self.weighed_by(y, settings, *args):
+            return self.states(y, settings, *args, seed=seed)
 
     def states(self, y, settings, *args, seed, budget=0):
         return self.call("states", y, *args, settings, [budget, seed])[0].reshape(len(y), -1)

@@ -195,6 +195,7 @@ def _ar1(
     phi: float,
     sigma: float,
     observation: Callable[[float, Array, int], Array],
+    **options: bool,
 ) -> Exact:
     sd = sigma / np.sqrt(1 - phi**2)
     return quadrature(
@@ -203,6 +204,7 @@ def _ar1(
         lambda x: normal_logpdf(x, mu, sd),
         lambda x, previous, t: normal_logpdf(x, mu + phi * (previous - mu), sigma),
         observation,
+        **options,
     )
 
 
@@ -213,9 +215,11 @@ def _simulate_ar1(steps: int, phi: float, sigma: float, first_sd: float, rng: An
     return np.asarray(x)
 
 
-def stochastic_volatility(y: ArrayLike, mu: float, phi: float, sigma: float) -> Exact:
+def stochastic_volatility(
+    y: ArrayLike, mu: float, phi: float, sigma: float, **options: bool
+) -> Exact:
     """x is a stationary AR(1) around mu; y_t ~ N(0, exp(x_t / 2))."""
-    return _ar1(y, mu, phi, sigma, lambda y, x, t: normal_logpdf(y, 0, np.exp(x / 2)))
+    return _ar1(y, mu, phi, sigma, lambda y, x, t: normal_logpdf(y, 0, np.exp(x / 2)), **options)
 
 
 def simulate_stochastic_volatility(

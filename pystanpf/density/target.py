@@ -79,7 +79,9 @@ def _load(path: str) -> ctypes.CDLL:
         ("bs_param_constrain", ctypes.c_int, [pointer, flag, flag] + 4 * [pointer]),
         ("pystanpf_watch", None, []),
         ("pystanpf_skip", None, []),
-        ("pystanpf_same_run", None, [flag]),
+        ("pystanpf_note_calls", None, [ctypes.c_double]),
+        ("pystanpf_noted", ctypes.c_double, []),
+        ("pystanpf_forget_calls", None, []),
         ("pystanpf_report", ctypes.c_char_p, []),
         ("pystanpf_construct_like", pointer, [pointer, ctypes.c_char_p, ctypes.c_uint, pointer]),
     ]:
@@ -166,17 +168,32 @@ class Target:
         """Return parameters, transformed parameters and generated quantities.
 
         As in Stan's own output, those that the program fails to compute are NaN. If this filter's
-        value `weighed` the draw, the states come from that very run, which the weight corrects.
+        value `weighed` the draw, the states of each call that the density adds come from that very
+        run, which the weight corrects.
         """
         row = np.full(self.problem.stan.param_num(include_tp=True, include_gq=True), np.nan)
-        self._library.pystanpf_same_run(weighed)
         try:
+            if weighed and not self._adds_its_calls(x):
+                self._library.pystanpf_forget_calls()
             for flags in (True, True), (True, False), (False, False):
                 if self._call(self._library.bs_param_constrain, flags, x, row.ctypes.data, rng.ptr):
                     break
         finally:
-            self._library.pystanpf_same_run(False)
+            self._library.pystanpf_forget_calls()
         return row
+
+    def _adds_its_calls(self, x: Array) -> bool:
+        """Note the density's calls, and tell whether it adds each as it is. No filter runs.
+
+        A run's value is not its path's weight in a mixture, or under a power.
+        """
+        error, values = self.error, []
+        for scale in (0.0, 1e6):  # The two bracket any likely log-likelihood.
+            self._library.pystanpf_note_calls(scale)
+            values.append(self.value(x))
+            noted = self._library.pystanpf_noted()
+        self.error = error
+        return math.isclose(values[1] - values[0], noted)
 
     @contextlib.contextmanager
     def without_filters(self) -> Iterator[None]:

@@ -125,6 +125,7 @@ class Invocation {
   Problem problem(Kernel& kernel, Kernel& autodiff) {
     Problem made{caller_, kernel, autodiff, arguments_[0], pf_, [this] { return describe_all(); }};
     made.repeat = repeat_;
+    made.model = kNumber;
     made.own_scalars = [this] {
       return std::apply([](auto&... a) { return std::vector<Scalars>{scalars_of(a)...}; }, values_);
     };

@@ -46,6 +46,7 @@ class Random {
   static constexpr int kSmoothing = -2;
   static constexpr int kSimulating = -3;
   static constexpr int kDefending = -4;
+  static constexpr int kAccepting = -5;
 
   Random(std::uint64_t key, Index step) : key_(key), step_(step) {}
 

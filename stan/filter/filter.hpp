@@ -28,8 +28,7 @@ class Filter {
  public:
   enum Purpose {
     kValue,
-    kReverse,    // Keeps what sweep_back needs.
-    kFiltering,  // A twist looks no further than each step's own observation.
+    kReverse,  // Keeps what sweep_back needs.
   };
 
   // There is at least one step.
@@ -41,7 +40,7 @@ class Filter {
                                                    : kInfinity),
         twist_(settings.proposal == ProposalKind::twisted
                    ? std::make_unique<Twist>(problem.kernel, series_, settings, shape,
-                                             noise_spec(settings).key, purpose != kFiltering)
+                                             noise_spec(settings).key)
                    : nullptr),
         steering_(twist_ ? &twist_->steering() : nullptr),
         proposals_(problem.kernel, settings.proposal, shape, steering_),
@@ -257,16 +256,8 @@ class Filter {
 
   void record(int t, double term, double ess, FilterSummary& summary) const {
     const double* log_weight = log_weight_.data();
-    summary.state_size = shape_.size;
-    summary.loglik.push_back(term);
-    summary.ess.push_back(ess);
+    summary.add(shape_, weighted(t), term, ess);
     summary.dead.push_back(std::count(log_weight, log_weight + shape_.count, -kInfinity));
-    summary.mean.resize(t * shape_.size);
-    double* mean = summary.mean.data() + (t - 1) * shape_.size;
-    weighted_mean(shape_, weighted(t), mean);
-    for (Index d = 0; d < shape_.size; ++d) {
-      summary.sd.push_back(std::sqrt(weighted_covariance(shape_, weighted(t), mean, d, d)));
-    }
   }
 
   [[noreturn]] void fail(const Step& step, double top) const {

@@ -4,12 +4,14 @@
 #define PYSTANPF_FILTER_RUN_HPP
 
 #include <cstdint>
+#include <cstring>
 #include <functional>
 #include <string>
 #include <vector>
 
 #include "../kernel/argument.hpp"
 #include "../kernel/kernel.hpp"
+#include "../resample/spread.hpp"
 #include "series.hpp"
 
 namespace pystanpf {
@@ -31,7 +33,8 @@ struct Problem {
   std::function<std::string()> describe_arguments;
   Index tape_budget = 0;     // In bytes; 0 for the default.
   std::uint64_t repeat = 0;  // How many calls in this evaluation had the same seed and y.
-  std::function<std::vector<Scalars>()> own_scalars = nullptr;  // By argument, for a simulation.
+  std::function<std::vector<Scalars>()> own_scalars = nullptr;  // By argument.
+  int model = 0;                                                // Its number in the program.
 };
 
 inline std::uint64_t noise_key(const Problem& problem, std::uint64_t seed) {
@@ -39,10 +42,41 @@ inline std::uint64_t noise_key(const Problem& problem, std::uint64_t seed) {
   return problem.repeat ? combine(key, problem.repeat) : key;
 }
 
+// Equal for two calls that make the same run.
+inline std::uint64_t call_key(const Problem& problem) {
+  std::uint64_t key = combine(problem.model, problem.repeat);
+  const auto add = [&](double v) {
+    std::uint64_t bits;
+    std::memcpy(&bits, &v, sizeof bits);
+    key = combine(key, bits);
+  };
+  for (const Index length : problem.y.dims) add(length);
+  for (const double v : problem.y.values) add(v);
+  for (const double v : problem.pf) add(v);
+  for (const Scalars& argument : problem.own_scalars()) {
+    add(argument.size());
+    for (const Scalar& scalar : argument) add(scalar.value);
+  }
+  return key;
+}
+
 // By step; the means and sds have state_size entries a step.
 struct FilterSummary {
   Index state_size = 0;
   std::vector<double> loglik, ess, dead, mean, sd;
+
+  // The next step, apart from its dead.
+  void add(const Shape& shape, const Weighted& cloud, double term, double effective) {
+    state_size = shape.size;
+    loglik.push_back(term);
+    ess.push_back(effective);
+    mean.resize(mean.size() + shape.size);
+    double* const centre = mean.data() + mean.size() - shape.size;
+    weighted_mean(shape, cloud, centre);
+    for (Index d = 0; d < shape.size; ++d) {
+      sd.push_back(std::sqrt(weighted_covariance(shape, cloud, centre, d, d)));
+    }
+  }
 };
 
 // These throw std::domain_error for a bad value, which makes Stan reject the proposal, and
@@ -50,9 +84,9 @@ struct FilterSummary {
 
 // With `gradient`, the adjoints of the user's arguments are left in the kernel.
 double run_loglik(const Problem& problem, bool gradient);
+// These two measure the filter that they need, and throw std::domain_error if none will do.
 FilterSummary run_summary(const Problem& problem);
-// One draw of x_1..x_T given y, step after step. `seed` makes the backward choices, and unless
-// pystanpf_same_run is on it also replaces the one in `pf`.
+// One draw of x_1..x_T given y, step after step.
 std::vector<double> run_smoother(const Problem& problem, std::uint64_t seed);
 
 // Whether this thread's calls are being recorded.

@@ -39,6 +39,7 @@ constexpr Index kMostParticles = 10000000;
 constexpr Index kMostPairwiseParticles = 5000;  // For the resamplers that cost N^2.
 constexpr Index kMostSteps = 10000000;
 constexpr Index kLargestState = 1000;
+constexpr Index kLargestCloud = 100000000;  // Particles times components.
 
 // Reads one entry of `pf` at a time. Entries are counted from 1, as the user sees them.
 class SettingsReader {

@@ -13,6 +13,7 @@
 #include "proposal.hpp"
 #include "run.hpp"
 #include "simulation.hpp"
+#include "weighed.hpp"
 
 namespace pystanpf {
 
@@ -36,8 +37,6 @@ class Watch {
     feedback_[call].arguments.push_back(argument);
     feedback_[call].blank = blank;
   }
-
-  bool same_run = false;  // See pystanpf_same_run.
 
   void start(Mode mode, std::uint64_t seed) {
     feedback_.clear();
@@ -169,9 +168,17 @@ PYSTANPF_EXPORT void pystanpf_list_arguments() {
 // Until the next report, each call returns 0 at once, which as a rule leaves the prior.
 PYSTANPF_EXPORT void pystanpf_skip() { pystanpf::Watch::here().start(pystanpf::Watch::kSkip, 0); }
 
-// While this is on, and `pf` has a resampler that copies, particle_states_rng on this thread draws
-// from the very run that particle_loglik makes. A weight from that run then corrects the path too.
-PYSTANPF_EXPORT void pystanpf_same_run(bool on) { pystanpf::Watch::here().same_run = on; }
+// Until pystanpf_noted, each call on this thread runs no filter. It is noted, and returns `scale`
+// times a number of its own. pystanpf_noted returns their sum, by which the density moves if it
+// adds each call as it is.
+PYSTANPF_EXPORT void pystanpf_note_calls(double scale) {
+  pystanpf::WeighedCalls::here().start(scale);
+}
+PYSTANPF_EXPORT double pystanpf_noted() { return pystanpf::WeighedCalls::here().stop(); }
+
+// Until this, particle_states_rng draws from the very run of a noted call with its arguments, if
+// the resampler copies. A weight from that run then corrects the path too.
+PYSTANPF_EXPORT void pystanpf_forget_calls() { pystanpf::WeighedCalls::here().forget(); }
 
 // Stops, and returns a JSON list with one object a call. It is valid until the next report.
 PYSTANPF_EXPORT const char* pystanpf_report() { return pystanpf::Watch::here().stop(); }

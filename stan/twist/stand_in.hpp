@@ -94,12 +94,14 @@ using StandIn = std::vector<Site>;
 
 class Solver {
  public:
-  // Without `look_ahead`, each step steers towards its own observation alone.
-  void solve(StandIn& sites, bool look_ahead = true) {
+  void solve(StandIn& sites) { solve(sites, 1, sites.size()); }
+
+  // For these steps, counted from 1, as if the series ended at `last`.
+  void solve(StandIn& sites, Index first, Index last) {
     const Index size = sites[0].centre.size();
     q_.reset(size + 1, size + 1);
-    for (auto site = sites.rbegin(); site != sites.rend(); ++site) {
-      if (!look_ahead || !q_.finite()) q_.reset(size + 1, size + 1);
+    for (auto site = sites.rend() - last; site != sites.rend() - (first - 1); ++site) {
+      if (!q_.finite()) q_.reset(size + 1, size + 1);
       q_[size][size] = 0;
       site->ahead = q_;
       add_row(1, site->observation[0], (size + 1) * (size + 1), q_[0]);

@@ -66,9 +66,22 @@ class Steering final : public Stage {
       store(unobserved() + i, select(surplus > kSurprise, Pack(1.0), Pack(0.0)));
     }
     scales_[step.t] = defended_ ? balance(step) : scales_[0];
+    apply_twist(step);
+  }
+
+  // Likewise for a cloud with normalised weights from another run, under the defence at which a run
+  // starts.
+  void resume(const Step& step) {
+    const Site& site = sites_[step.t - 1];
     for (Index i = 0; i < step.lanes; i += kLanes) {
-      store(step.log_weight + i, load(step.log_weight + i) + log_h(step.t, load(log_psi() + i)));
+      deviate(site, step.state, i);
+      store(log_psi() + i, log_form(site.ahead));
+      store(ratio() + i, load(step.log_weight + i) + load(log_psi() + i));
     }
+    const double twisted = exponentiate(ratio(), step.lanes, weight(), step.state).log_total();
+    scales_[step.t] = scales_[0];
+    if (std::isfinite(twisted)) scales_[step.t].log_scale -= twisted;
+    apply_twist(step);
   }
 
   // From the twisted log-weights of step t back to the filtering ones.
@@ -115,6 +128,12 @@ class Steering final : public Stage {
   double* unobserved() const { return ratio() + 2 * shape_.lanes; }
   double* weight() const { return ratio() + 3 * shape_.lanes; }
   double* blind() const { return ratio() + 4 * shape_.lanes; }
+
+  void apply_twist(const Step& step) {
+    for (Index i = 0; i < step.lanes; i += kLanes) {
+      store(step.log_weight + i, load(step.log_weight + i) + log_h(step.t, load(log_psi() + i)));
+    }
+  }
 
   // Sets the next a and s. The defence is at least the share of the twisted weight that it has just
   // supplied itself, which under a perfect twist is less than it was given. It is also well above

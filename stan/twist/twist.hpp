@@ -14,9 +14,8 @@ namespace pystanpf {
 
 class Twist {
  public:
-  // Without `look_ahead`, the weights stay those of the filtering distributions.
   Twist(Kernel& kernel, const Series& series, const Settings& settings, const Shape& shape,
-        std::uint64_t key, bool look_ahead)
+        std::uint64_t key)
       : sites_(storage(series.steps(), shape.size)),
         // A resampler that blends would average the unsteered particles away.
         steering_(kernel, shape, sites_, settings.copies(), key) {
@@ -28,7 +27,7 @@ class Twist {
     } else if (!twist::Sweeps(kernel, series, shape.size).fit(sites_, kRough)) {
       fit_to_pilots(kernel, series, shape, key);
     }
-    twist::Solver().solve(sites_, look_ahead);
+    solver_.solve(sites_);
   }
 
   // A short series' matrices wait for this thread's next call, which then allocates none.
@@ -37,6 +36,13 @@ class Twist {
   }
 
   twist::Steering& steering() { return steering_; }
+
+  // From now on, steps `first` to `last` steer towards the data up to `last` alone.
+  void aim(Index first, Index last) { solver_.solve(sites_, first, last); }
+
+  static bool fits(Index steps, Index size) {
+    return size <= kLargestState && bytes(steps, size) <= kMostBytes;
+  }
 
  private:
   // A change in the number of sweeps makes the value jump, which matters only if it is smooth.
@@ -54,7 +60,7 @@ class Twist {
   }
 
   static twist::StandIn storage(Index steps, Index size) {
-    if (size > kLargestState || bytes(steps, size) > kMostBytes) {
+    if (!fits(steps, size)) {
       throw std::invalid_argument(
           text("proposal=\"twisted\" takes a state of size ", kLargestState, " and ",
                kMostBytes >> 30, " GB at most, but this one has size ", size, " and its ", steps,
@@ -72,7 +78,7 @@ class Twist {
     twist::Pilot pilot(kernel, series, {count, padded(count), shape.size});
     twist::StandIn last(sites_.size());
     for (int run = 1; run <= kPilots; ++run) {
-      twist::Solver().solve(sites_);
+      solver_.solve(sites_);
       std::swap(sites_, last);
       pilot.run(last, combine(key, run), sites_);
     }
@@ -80,6 +86,7 @@ class Twist {
 
   twist::StandIn sites_;
   twist::Steering steering_;
+  twist::Solver solver_;
 };
 
 }  // namespace pystanpf

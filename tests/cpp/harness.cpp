@@ -35,14 +35,20 @@ void put_rows(const double* from, const Shape& shape, Index rows) {
 void run_filter(const std::string& what) {
   const Doubles options = inputs.back().values, pf = inputs[inputs.size() - 2].values;
   const auto kernel = make_compiled_kernel(inputs);
-  const Problem problem{"particle_loglik", *kernel, *kernel,
-                        inputs[0],         pf,      [] { return std::string(); },
-                        Index(options[0])};
+  Problem problem{"particle_loglik", *kernel, *kernel, inputs[0], pf, [] { return std::string(); },
+                  Index(options[0])};
+  problem.own_scalars = [] {
+    std::vector<Scalars> all(inputs.size() - 3);
+    for (std::size_t k = 0; k < all.size(); ++k) {
+      for (const double v : inputs[k + 1].values) all[k].push_back({v, nullptr, nullptr});
+    }
+    return all;
+  };
   if (what == "states") {
     outputs.push_back(run_smoother(problem, options[1]));
   } else if (what == "summary") {
     const FilterSummary s = run_summary(problem);
-    outputs = {s.loglik, s.ess, s.dead, s.mean, s.sd};
+    outputs = {s.loglik, s.ess, s.mean, s.sd};
   } else {
     outputs.push_back({run_loglik(problem, what == "gradient")});
     for (const Argument& argument : inputs) {

@@ -31,7 +31,7 @@ def test_nan_particles_get_no_weight_and_no_gradient(resampling, threshold):
     )
     expected = central_differences(lambda p: rooted().value(Y, settings, *p), (0.5, 1), 1e-7)
     np.testing.assert_allclose(rooted().gradient(Y, settings, 0.5, 1)[1], expected, 1e-5, 1e-6)
-    assert 5 < rooted().summary(Y, settings, 0.5, 1).dead[0] < 25
+    assert 5 < rooted().watch(Y, settings, 0.5, 1)["dead"][0] < 25
 
 
 def test_the_value_with_nan_particles_is_still_unbiased():

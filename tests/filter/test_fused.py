@@ -46,7 +46,7 @@ def test_these_models_are_fused_and_keep_rows(name):
 
 
 def test_the_scalar_model_kills_particles():
-    assert scalar().summary(Y, Settings(particles=45), *THETA).dead.sum() > 0
+    assert sum(scalar().watch(Y, Settings(particles=45), *THETA)["dead"]) > 0
 
 
 @pytest.mark.parametrize("y", [Y, GAPS, Y[:2], Y[:3]], ids=["whole", "gaps", "two", "three"])

@@ -1,5 +1,7 @@
 """Filtered summaries and smoothed paths."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,7 +9,7 @@ from scipy import stats
 from pystanpf import Settings
 from tests import harness, reference
 from tests.checks import assert_mean, over_seeds, standard_error
-from tests.filter.common import NILE, kernel_of
+from tests.filter.common import LINEAR, NILE, kernel_of
 
 
 def assert_smoothed(paths, exact):
@@ -148,7 +150,9 @@ def test_backward_sampling_leaves_the_line_of_ancestors():
         for move in ("return logistic_rng(x, s);", "return x + logistic_rng(0, s);")
     )
     y = reference.simulate_linear_gaussian(50, seed=1)
-    sampled, traced = (k.states(y, Settings(), 0.8, seed=1)[:, 0] for k in (found, hidden))
+    sampled, traced = (
+        k.one_run_states(y, Settings.exact(128), 0.8, seed=1)[:, 0] for k in (found, hidden)
+    )
     assert sampled[-1] == pytest.approx(traced[-1])
     assert np.mean(np.isclose(sampled, traced)) < 0.2
 
@@ -167,28 +171,39 @@ def test_the_weight_of_a_run_corrects_its_path(options):
     ]
     weights = np.exp([[kernel.value(y, run, *at) - exact.loglik] for run in runs])
 
-    def errors():
-        drawn = np.array([kernel.states(y, run, *at, seed=run.seed + 10**6)[:, 0] for run in runs])
-        return drawn - exact.smoothed_mean
+    def errors(shift):
+        drawn = [
+            kernel.one_run_states(
+                y, replace(run, seed=run.seed + shift), *at, seed=run.seed + 10**6
+            )
+            for run in runs
+        ]
+        return np.array(drawn)[..., 0] - exact.smoothed_mean
 
-    with kernel.same_run():
-        same = errors()
+    same = errors(0)
     assert_mean(weights * same, 0)
     assert_mean(weights * same**2, exact.smoothed_cov)
-    if (
-        "proposal" not in options
-    ):  # The twist is exact for this model, and leaves little to correct.
-        for control in (same, weights * errors()):
+    # The twist is exact for this model, and leaves little to correct.
+    if "proposal" not in options:
+        for control in (same, weights * errors(len(runs))):
             assert abs(control[:, 0].mean()) > 8 * standard_error(control[:, 0])
 
 
-def test_only_the_backward_choices_of_the_same_run_vary():
-    y, kernel = np.array([2.0, 2.5, 0.5]), harness.kernel("linear_gaussian")
+def test_only_the_very_call_that_weighed_the_draw_keeps_its_run():
+    y, kernel, four = (
+        np.array([2.0, 2.5, 0.5]),
+        harness.kernel("linear_gaussian"),
+        Settings.exact(4),
+    )
 
-    def distinct(settings):
-        return len(np.unique(paths(kernel, y, settings, (0.7, 1.2, 1.0), 100)[:, -1]))
+    def distinct(y=y, settings=four, at=LINEAR):
+        return len(np.unique(paths(kernel, y, settings, at, 100)[:, -1]))
 
-    assert distinct(Settings.exact(4)) == 100
-    with kernel.same_run():
-        assert 1 < distinct(Settings.exact(4)) <= 4
-        assert distinct(Settings(particles=4, resampling="moments")) == 100
+    with kernel.weighed_by(y, four, *LINEAR):
+        assert 1 < distinct() <= 4
+        assert distinct(y=np.r_[y, np.nan]) == distinct(y=y[:2]) == 100
+        assert distinct(at=(0.7, 1.2, 1.1)) == distinct(settings=Settings.exact(4, 2)) == 100
+    assert distinct() == 100
+    blending = Settings(particles=4, resampling="moments")
+    with kernel.weighed_by(y, blending, *LINEAR):
+        assert distinct(settings=blending) == 100

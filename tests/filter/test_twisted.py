@@ -220,8 +220,8 @@ def test_sixteen_particles_smooth_sharp_observations():
     sds = np.sqrt(np.diagonal(exact.smoothed_cov, axis1=1, axis2=2))
 
     def errors(settings):
-        paths = [kernel.states(y, settings, *args, seed=seed) for seed in range(500)]
-        return (np.array(paths) - exact.smoothed_mean) / sds
+        paths = over_seeds(lambda s: kernel.one_run_states(y, s, *args, seed=s.seed), settings, 500)
+        return (paths - exact.smoothed_mean) / sds
 
     z = errors(twisted(16))
     assert_mean(z, 0)

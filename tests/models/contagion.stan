@@ -33,6 +33,9 @@ functions {
     }
     return total;
   }
+  vector job(vector gain, vector level, data array[] real pf, data array[] int y) {
+    return [particle_loglik(y, to_vector(pf), level[1], gain[1], y, 1)]';
+  }
 }
 data {
   int G, T;
@@ -51,6 +54,13 @@ parameters {
 model {
   if (layout == 0) target += some(level, 1, G, cases, pf, gain, past, lag);
   if (layout == 1) target += reduce_sum(some, level, 1, cases, pf, gain, past, lag);
+  if (layout == 2) {
+    array[G] vector[1] own;
+    own[ : , 1] = level;
+    target += map_rect(job, [gain]', own, rep_array(to_array_1d(pf), G), cases);
+  }
+  if (layout == 3) target += 2 * some(level, 1, G, cases, pf, gain, past, lag);
+  if (layout == 4) target += log_sum_exp(some(level, 1, G, cases, pf, gain, past, lag), -50);
 }
 generated quantities {
   vector[G] loglik, again, ess, last;

@@ -9,9 +9,10 @@ from scipy import stats
 
 import pystanpf
 from pystanpf import Settings
-from pystanpf.compiler import translate
+from pystanpf.density.problem import Problem
+from pystanpf.density.target import Target
 from tests import harness, support
-from tests.checks import assert_unbiased, over_seeds
+from tests.checks import assert_mean, assert_unbiased, over_seeds
 
 TWINS = [[0, 2, 0], [1, 0, 0]] * 10
 
@@ -30,19 +31,21 @@ def bridge(model, cases, settings, **changes):
     return model.bridgestan(data_for(cases, pf=settings, **changes))
 
 
-def test_identical_series_get_independent_noise(model):
+@pytest.mark.parametrize("layout", [0, 2], ids=["loop", "map_rect"])
+def test_identical_series_get_independent_noise(model, layout):
     x = np.linspace(-8, 8, 321)
     chance = stats.poisson.pmf(np.arange(3)[:, None], np.exp(x)) @ stats.norm.pdf(x, 0, 1.5) * 0.05
 
     def value(settings):
-        return bridge(model, TWINS, settings).log_density(np.zeros(21), propto=False)
+        stan = bridge(model, TWINS, settings, layout=layout)
+        return stan.log_density(np.zeros(21), propto=False)
 
     values = over_seeds(value, Settings(particles=200, resampling="systematic"), 200)
     assert_unbiased(values, np.log(chance[TWINS]).sum())
 
 
 def test_the_first_of_them_keeps_the_noise_of_a_lone_call(model):
-    settings, y = Settings.exact(16), TWINS[0]
+    settings, y = Settings.exact(128), TWINS[0]
     stan = bridge(model, [y, y], settings)
     first, second = stan.param_constrain(np.zeros(3), include_gq=True, rng=stan.new_rng(1))[3:5]
     lone = harness.kernel("contagion").value(y, settings, 0, 0, y, 1)
@@ -54,11 +57,12 @@ def test_the_first_of_them_keeps_the_noise_of_a_lone_call(model):
     "cases", [TWINS, np.c_[np.arange(20), np.ones((20, 2))]], ids=["twins", "distinct"]
 )
 @pytest.mark.parametrize("threads", ["1", "2"])
-def test_reduce_sum_and_particle_filter_agree_with_a_loop(model, cases, threads, monkeypatch):
+@pytest.mark.parametrize("layout", [1, 2], ids=["reduce_sum", "map_rect"])
+def test_threads_and_particle_filter_agree_with_a_loop(model, cases, layout, threads, monkeypatch):
     at, settings = np.r_[np.linspace(-1, 1, 10), np.zeros(10), 0.2], Settings.exact(256)
     in_loop = np.r_[bridge(model, cases, settings).log_density_gradient(at, propto=False)]
     monkeypatch.setenv("STAN_NUM_THREADS", threads)
-    stan = bridge(model, cases, settings, layout=1)
+    stan = bridge(model, cases, settings, layout=layout)
     for _ in range(20):
         assert np.r_[stan.log_density_gradient(at, propto=False)] == pytest.approx(
             in_loop, rel=1e-12
@@ -70,32 +74,31 @@ def test_reduce_sum_and_particle_filter_agree_with_a_loop(model, cases, threads,
     assert np.array_equal(loglik, again)
 
 
-def test_map_rect_is_warned_of():
-    job = """
-  vector job(vector shared, vector own, data array[] real y, data array[] int unused) {
-    return [particle_loglik(y, [8, 1]', own[1])]';
-  }"""
-    text = harness.program("real a", "return a;", "return x;", "return 0;", more=job)
-    text += "model { target += map_rect(job, [0]', {[0]'}, {{1.0}}, {{0}}); }"
-    (warning,) = translate(harness.mir(text)).warnings
-    assert "identical observations share their noise" in warning
+def last_states(model, layout, *, weighed=True):
+    """The calls on two identical series with two particles each, and 300 draws of their states."""
+    problem = Problem(model, data_for([[1]] * 2, layout=layout), stan_seed=1)
+    target, rng = Target(problem, Settings.exact(2)), problem.stan.new_rng(1)
+    rows = np.array([target.constrain(np.zeros(3), rng, weighed=weighed) for _ in range(300)])
+    return target.watch(np.zeros(3)), rows[:, -2:].T
 
 
-def test_each_repeat_draws_its_path_from_its_own_run(model):
-    stan, library = bridge(model, [[1]] * 2, Settings.exact(2)), ctypes.CDLL(model.library)
-    rng = stan.new_rng(1)
-    library.pystanpf_same_run(True)
-    try:
-        rows = np.array(
-            [stan.param_constrain(np.zeros(3), include_gq=True, rng=rng) for _ in range(300)]
-        )
-    finally:
-        library.pystanpf_same_run(False)
-    for loglik, last in zip(rows[0, 3:5], rows[:, -2:].T, strict=True):
+@pytest.mark.parametrize("layout", [0, 1, 2], ids=["loop", "reduce_sum", "map_rect"])
+def test_each_repeat_draws_its_path_from_its_own_run(model, layout):
+    for call, last in zip(*last_states(model, layout), strict=True):
         # The two particles that the paths end in are those that gave the likelihood.
-        assert np.log(stats.poisson.pmf(1, np.exp(np.unique(last))).sum() / 2) == pytest.approx(
-            loglik, abs=0.01
-        )
+        chance = stats.poisson.pmf(1, np.exp(np.unique(last))).sum() / 2
+        assert np.log(chance) == pytest.approx(call.loglik, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("layout", "weighed"), [(0, False), (3, True), (4, True)], ids=["unweighed", "power", "mixture"]
+)
+def test_a_run_that_is_not_the_draws_weight_gives_no_path(model, layout, weighed):
+    x = np.linspace(-8, 8, 321)
+    mean = np.average(x, weights=stats.poisson.pmf(1, np.exp(x)) * stats.norm.pdf(x, 0, 1.5))
+    for last in last_states(model, layout, weighed=weighed)[1]:
+        assert len(np.unique(last)) == len(last)
+        assert_mean(last, mean)
 
 
 def test_a_watch_quotes_stan_on_an_invalid_particle(model):

@@ -55,12 +55,12 @@ def test_the_bare_header_finds_the_discrete_draws_by_itself():
 @pytest.mark.e2e
 @pytest.mark.parametrize("kernel", ["compiled", "bare"])
 def test_generated_quantities_of_a_vector_state(kernel):
-    bridge, theta = mixed(kernel), np.array([0.5, 1.0])
+    bridge, theta = mixed(kernel, pf=Settings(particles=1000).vector), np.array([0.5, 1.0])
     get = generated(bridge, theta)
     value = bridge.log_density(theta, propto=False)
     assert get("filtered:1").sum() == pytest.approx(value) == get("constant_arguments")[0]
     assert get("filtered:1")[2] == pytest.approx(0, abs=1e-14)
-    assert get("filtered:2")[2] == pytest.approx(40)
+    assert get("filtered:2")[2] == pytest.approx(1000)
     assert (get("filtered:3")[0], get("filtered:4")[0]) == (8, 0)
     counts, levels = get("x.").reshape(2, 5)
     assert np.array_equal(counts, counts.round())
