@@ -18,7 +18,6 @@ from .interface import (
     ENTRY_POINTS,
     Interface,
     declared_entry_points,
-    filters_under_map_rect,
     find_interfaces,
     settings_are_data,
 )
@@ -27,10 +26,6 @@ from .sequence import sequence_draws
 
 __all__ = ["ModelError", "Translation", "sequence_draws", "translate"]
 
-_SHARED_NOISE = (
-    "Under map_rect, calls of particle_loglik with identical observations share their noise, which "
-    "biases the likelihood upwards. Use reduce_sum, or give each series a seed of its own in pf[2]."
-)
 # What to write instead, by a word in the name of the construct.
 _INSTEAD = {
     "integrate_ode": "Use ode_rk45.",
@@ -81,14 +76,13 @@ def translate(mir: str, *, kernel: str = "auto") -> Translation:
     interfaces = find_interfaces(program)
     if not interfaces:
         return Translation("autodiff")
-    warnings: tuple[str, ...] = (_SHARED_NOISE,) if filters_under_map_rect(program) else ()
     if kernel == "autodiff":
-        return Translation(kernel, _header(interfaces, [kernel] * len(interfaces)), "", warnings)
+        return Translation(kernel, _header(interfaces, [kernel] * len(interfaces)))
     models = [generate(interface, k) for k, interface in enumerate(interfaces)]
     problems = [problem for model in models for problem in _problems(model)]
     if problems and kernel == "compiled":
         raise ModelError(f"{problems[0][0]} Rewrite that part, or pass kernel='auto'.")
-    warnings += tuple(
+    warnings = tuple(
         f"{problem} So the autodiff kernel, which is much slower, runs {' and '.join(names)}."
         for problem, names in problems
     )

@@ -82,13 +82,6 @@ def settings_are_data(program: Program) -> bool:
     )
 
 
-def filters_under_map_rect(program: Program) -> bool:
-    bodies = [*program.blocks, *(f.body for f in program.functions if f.body)]
-    calls = [e for body in bodies for e in body.expressions() if e.name == "map_rect" and e.args]
-    jobs = [job for call in calls for job in program.named(call.args[0].name)]
-    return any(e.name in ENTRY_POINTS for _, e in _reachable(program, jobs))
-
-
 def _signature(returns: object, name: str, parameters: list[Parameter]) -> str:
     return f"{returns} {name}({', '.join(f'{p.type} {p.name}' for p in parameters)})"
 
