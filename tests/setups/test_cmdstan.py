@@ -12,12 +12,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import stanio
+from scipy import signal, special, stats
 
 import pystanpf
 from pystanpf import Settings
 from pystanpf.cli import main
 from pystanpf.fit import arviz_compat
 from pystanpf.toolchain import StanError
+from tests import reference
 
 pytestmark = pytest.mark.skipif(
     "CMDSTAN_PREFIX" not in os.environ, reason="needs make test-cmdstan"
@@ -31,6 +33,26 @@ model <- cmdstanr::cmdstan_model("shares.stan", user_header = normalizePath("sha
 found <- model$diagnose(data = "data.json", init = "init.json")
 cat("\\n", found$lp(), found$gradients()$model)
 """
+SAMPLE = """
+header <- normalizePath("gompertz_pystanpf.hpp")
+model <- cmdstanr::cmdstan_model("gompertz.stan", user_header = header)
+y <- scan("y.txt")
+run <- function(resampling) {
+  data <- list(T = length(y), y = y, pf = c(1024, 1, 0, resampling, rep(0, 12)))
+  fit <- model$sample(data, seed = 1, chains = 1, init = 0.5, iter_warmup = 200)
+  unlist(fit$summary("s", "mean", "sd", "mcse_mean")[-1])
+}
+found <- c(run(0), run(1))
+cat("\\n", found)
+"""
+
+
+def rscript(code):
+    """The numbers on the last line that it prints."""
+    done = subprocess.run(
+        ["Rscript", "-e", code], stdout=subprocess.PIPE, stderr=sys.stderr, text=True, check=True
+    )
+    return np.array(done.stdout.splitlines()[-1].split(), float)
 
 
 @pytest.fixture(scope="module")
@@ -68,12 +90,25 @@ def test_cmdstanr_with_the_header_and_a_missing_value(expected, tmp_path, monkey
     assert main(["header", FILE.name]) == 0
     stanio.write_stan_json("data.json", {**DATA, "pf": Settings().vector})
     stanio.write_stan_json("init.json", AT)
-    done = subprocess.run(
-        ["Rscript", "-e", DIAGNOSE],
-        stdout=subprocess.PIPE,
-        stderr=sys.stderr,
-        text=True,
-        check=True,
-    )
-    found = np.array(done.stdout.splitlines()[-1].split(), float)
-    assert found == pytest.approx(expected, rel=1e-4)
+    assert rscript(DIAGNOSE) == pytest.approx(expected, rel=1e-4)
+
+
+def test_cmdstanr_samples_the_exact_posterior_by_default(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYSTANPF_TOOLCHAIN", "installed")
+    shutil.copy(FILE.with_name("gompertz.stan"), tmp_path)
+    assert main(["header", "gompertz.stan"]) == 0
+    rng = np.random.default_rng(2)
+    z = signal.lfilter([1], [1, -0.8], rng.normal(size=150)) + 1.5 * rng.normal(size=150)
+    np.savetxt("y.txt", np.exp(z))
+    default, moments = rscript(SAMPLE).reshape(2, 3)
+
+    s = np.linspace(0.05, 3, 150)
+    logliks = [reference.linear_gaussian(z, 0.8, each, 1.5, initial_sd=1).loglik for each in s]
+    mass = special.softmax(logliks + stats.gamma.logpdf(s, 4, scale=0.25))
+    mean = mass @ s
+    sd = np.sqrt(mass @ (s - mean) ** 2)
+    print("exact", mean, sd, "default", default, "moments", moments)
+    assert abs(default[0] - mean) < 4 * default[2]
+    assert default[1] == pytest.approx(sd, rel=4 * default[2] / sd)
+    assert abs(moments[0] - mean) > 8 * moments[2]
