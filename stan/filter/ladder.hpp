@@ -17,6 +17,7 @@ namespace pystanpf {
 struct Rung {
   Settings settings;
   Shape shape;
+  bool restarts;  // Whether it runs from the first step again for each step.
 
   const Settings& next_run() { return settings.seed = combine(settings.seed, 1), settings; }
 };
@@ -46,12 +47,23 @@ class Ladder {
     // show.
     const auto enter = [&](ProposalKind kind) {
       const bool named = kind == given.proposal && kind != ProposalKind::bootstrap;
-      contenders_.push_back({kind, count, named ? 0 : price(kind, count)});
+      contenders_.push_back({kind, false, count, most_});
+      if (!named) contenders_.back().price = price(contenders_.back(), count);
     };
     if (given.proposal == ProposalKind::custom) enter(ProposalKind::custom);
     if (qualifies(problem.kernel, ProposalKind::optimal, false)) enter(ProposalKind::optimal);
     enter(ProposalKind::bootstrap);
     if (Twist::fits(Series(problem.y).steps(), size)) enter(ProposalKind::twisted);
+  }
+
+  // Adds the twisted filter that restarts, whose cost is quadratic in the steps.
+  Ladder& allow_restarts() {
+    Contender c = contenders_.back();
+    c.restarts = true;
+    c.most = std::min(most_, kRestartWork * most_ / Series(problem_.y).steps());
+    c.price = price(c, c.count);
+    if (c.proposal == ProposalKind::twisted && c.count <= c.most) contenders_.push_back(c);
+    return *this;
   }
 
   // Calls attempt(Rung&), which returns a Verdict, until one passes. It always takes the filter
@@ -69,7 +81,7 @@ class Ladder {
         verdict = {kCollapse, error.what()};
       }
       if (verdict.shortfall <= 1) return;
-      if (next->count < most_) {
+      if (next->count < next->most) {
         grow(*next, verdict.shortfall);
       } else {
         if (!(verdict.shortfall >= closest.shortfall)) closest = verdict;
@@ -86,34 +98,37 @@ class Ladder {
 
  private:
   static constexpr Index kMost = 65536, kGrowth = 16;
+  static constexpr Index kRestartWork = 8;  // Its particles times the steps, in units of most_.
   static constexpr double kCollapse = 1e6;  // The shortfall of a run that lost every particle.
 
   struct Contender {
     ProposalKind proposal;
-    Index count;
-    double price;
+    bool restarts;
+    Index count, most;
+    double price = 0;
 
     bool operator<(const Contender& other) const { return price < other.price; }
   };
 
   // In bootstrap particles. A twist must first be fitted.
-  double price(ProposalKind kind, double count) const {
-    if (kind != ProposalKind::twisted) return count;
-    return 2 * count + (problem_.kernel.discrete() ? 1000 : 200);
+  double price(const Contender& c, double count) const {
+    if (c.proposal != ProposalKind::twisted) return count;
+    return (c.restarts ? Series(problem_.y).steps() + 1 : 2) * count +
+           (problem_.kernel.discrete() ? 1000 : 200);
   }
 
   void grow(Contender& contender, double shortfall) const {
     Index factor = 2;
     while (factor < kGrowth && factor < 2 * shortfall) factor *= 2;
-    contender.price = price(contender.proposal, contender.count * std::fmax(factor, shortfall));
-    contender.count = std::min(contender.count * factor, most_);
+    contender.price = price(contender, contender.count * std::fmax(factor, shortfall));
+    contender.count = std::min(contender.count * factor, contender.most);
   }
 
   Rung make_rung(const Contender& c, std::uint64_t seed) const {
     Settings settings({double(c.count), 0, double(c.proposal), double(Resampling::ordered)},
                       problem_.kernel.discrete(), size_);
     settings.seed = seed;
-    return {settings, {c.count, padded(c.count), size_}};
+    return {settings, {c.count, padded(c.count), size_}, c.restarts};
   }
 
   const Problem& problem_;

@@ -4,6 +4,9 @@
 // Step t therefore starts again from the filtering cloud of an earlier step s, under a twist that
 // sees y_{s+1}..y_t. As a rule s is t - 1. It moves back when too few of that cloud's particles can
 // lead to those data, as after a vague start or before an outlier.
+//
+// Each block copies some particles and drops others, so a component with little noise, such as a
+// seasonal pattern, loses its variety over many blocks. With `restarts`, s is always 0.
 #ifndef PYSTANPF_FILTER_LAGGED_HPP
 #define PYSTANPF_FILTER_LAGGED_HPP
 
@@ -20,15 +23,16 @@ namespace pystanpf {
 
 class LaggedFilter {
  public:
-  LaggedFilter(const Problem& problem, const Settings& settings, const Shape& shape)
+  LaggedFilter(const Problem& problem, const Settings& settings, const Shape& shape, bool restarts)
       : problem_(problem),
         series_(problem.y),
         shape_(shape),
+        restarts_(restarts),
         longest_(std::clamp<Index>(Tape::kBudget / 8 / (shape.cloud() + shape.lanes), 1, kLongest)),
         twist_(problem.kernel, series_, settings, shape, noise_key(problem, settings.seed)),
         noise_({noise_key(problem, settings.seed), shape.count, series_.steps(), 1}, false),
         resampler_(shape),
-        clouds_(longest_ + 1),
+        clouds_(restarts ? 2 : longest_ + 1),
         previous_(shape.cloud()),
         log_weight_(shape.lanes),
         weight_(shape.lanes),
@@ -71,6 +75,7 @@ class LaggedFilter {
 
   // Doubles the lag until enough particles count, and leaves that block entered.
   int choose_start(int t) {
+    if (restarts_) return enter(0, t), 0;
     int best = t - 1;
     double most = 0;
     for (Index lag = 1; lag <= longest_; lag *= 2) {
@@ -135,6 +140,7 @@ class LaggedFilter {
   const Problem& problem_;
   const Series series_;
   const Shape shape_;
+  const bool restarts_;
   const Index longest_;
   Twist twist_;
   Noise noise_;

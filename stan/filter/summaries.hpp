@@ -23,9 +23,9 @@ class Summariser {
     }
     // The seed follows the arguments, so that the errors average out over a posterior's draws.
     FilterSummary pooled;
-    Ladder(problem, given, shape.size, kFewest).climb(call_key(problem), [&](Rung& rung) {
-      return attempt(problem, rung, pooled);
-    });
+    Ladder(problem, given, shape.size, kFewest)
+        .allow_restarts()
+        .climb(call_key(problem), [&](Rung& rung) { return attempt(problem, rung, pooled); });
     return own && compare(*own, pooled).shortfall <= 1 && same_sds(*own, pooled) ? *own : pooled;
   }
 
@@ -38,9 +38,6 @@ class Summariser {
   static constexpr double kRounding = 1e-9;  // Of a mean, where the state has no spread.
 
   static FilterSummary run(const Problem& problem, const Settings& settings, const Shape& shape) {
-    if (settings.proposal == ProposalKind::twisted) {
-      return LaggedFilter(problem, settings, shape).run();
-    }
     FilterSummary summary;
     Filter(problem, settings, shape, Filter::kValue).forward(&summary);
     return summary;
@@ -49,7 +46,10 @@ class Summariser {
   static Verdict attempt(const Problem& problem, Rung& rung, FilterSummary& pooled) {
     std::array<FilterSummary, kRuns> runs;
     for (FilterSummary& each : runs) {
-      each = run(problem, rung.next_run(), rung.shape);
+      const Settings& settings = rung.next_run();
+      each = settings.proposal == ProposalKind::twisted
+                 ? LaggedFilter(problem, settings, rung.shape, rung.restarts).run()
+                 : run(problem, settings, rung.shape);
       if (Verdict verdict = judge_ess(each, kLeastEss); verdict.shortfall > 1) return verdict;
     }
     pooled = average(runs);

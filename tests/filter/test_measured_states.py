@@ -93,6 +93,35 @@ def test_summaries(case, settings):
     assert np.abs(own.mean(axis=0) - exact.terms).max() > 0.5
 
 
+def test_summaries_of_many_components_with_little_noise():
+    """A pattern of eight seasons that barely drifts. One pass loses its variety."""
+    size, steps, rng = 8, 60, np.random.default_rng(1)
+    kernel = kernel_of(
+        "real s",
+        "vector[8] x; for (k in 1 : 8) x[k] = normal_rng(0, 1); return x;",
+        "vector[8] z; for (k in 1 : 8) z[k] = normal_rng(x[k % 8 + 1], s); return z;",
+        "return normal_lpdf(y | x[1], 0.1);",
+        state="vector",
+    )
+    y = np.resize(rng.normal(size=size), steps) + 0.1 * rng.normal(size=steps)
+    exact = reference.kalman(
+        y,
+        initial_mean=np.zeros(size),
+        initial_cov=np.eye(size),
+        transition=np.roll(np.eye(size), 1, axis=1),
+        transition_cov=1e-6 * np.eye(size),
+        observation=np.eye(size)[:1],
+        observation_cov=0.01,
+    )
+    found = kernel.summary(y, Settings(), 1e-3)
+    scale = sds(exact.filtered_cov).ravel()
+    # Each of three runs is within 0.25 of their average, whose error is thus less.
+    assert np.abs((found.mean - exact.filtered_mean.ravel()) / scale).max() < 0.25
+    assert np.abs(found.sd / scale - 1).max() < 0.25
+    assert found.terms.sum() == pytest.approx(exact.loglik, abs=0.5)
+    assert kernel.value(y, Settings(particles=4096), 1e-3) < exact.loglik - 10
+
+
 def test_a_named_filter_is_kept_only_if_it_is_right():
     def adds_up(kernel, y, args):
         settings = Settings(particles=4096, resampling="moments")
