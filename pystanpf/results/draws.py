@@ -47,7 +47,7 @@ def seconds_to_generate(posterior: Posterior) -> float:
     """Return the time that one draw's derived quantities take."""
     if not _has_derived(posterior.evaluator):
         return 0.0
-    draw = posterior.region.points[0], 1, not posterior.survey.powered
+    draw = posterior.region.points[0], 1, True
     return posterior.evaluator.seconds(generate, posterior.exact.settings, draw)
 
 
@@ -106,9 +106,9 @@ def _with_derived(
     evaluator = outcome.evaluator
     fresh = np.diff(members.seeds, prepend=-1) != 0
     places, chains = np.nonzero(fresh.T)  # By place, so that a lack of time cuts all chains alike.
-    distinct, weighed = members[chains, places], evaluator.estimate is Target.value_and_error
+    distinct = members[chains, places]
     stan_seeds = rng.integers(2**31, size=len(places)).tolist()
-    draws = [(x, seed, weighed) for x, seed in zip(distinct.points, stan_seeds, strict=True)]
+    draws = [(x, seed, True) for x, seed in zip(distinct.points, stan_seeds, strict=True)]
     with evaluator.progress.stage("Generating quantities", "correction", len(draws)):
         results = evaluator.map(generate, outcome.exact, draws, distinct.seeds, partial=True)
     length = places[len(results)] if len(results) < len(places) else fresh.shape[1]

@@ -209,7 +209,7 @@ class Recorder:
         if state.settings != self._target.settings:
             self._target = Target(self._plan.problem, state.settings)
         # Only PMMH has no gradient, and its seed is part of its state.
-        weighed = len(state.gradient) == 0 and self._plan.estimate is Target.value_and_error
+        weighed = len(state.gradient) == 0
         self._values.append(self._target.constrain(state.position, self._stan_rng, weighed=weighed))
         common = {"lp": state.value, "acceptance_rate": move.acceptance, "step_size": step_size}
         self._stats.append({**common, **move.stats})

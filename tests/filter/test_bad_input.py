@@ -31,7 +31,7 @@ def test_nan_particles_get_no_weight_and_no_gradient(resampling, threshold):
     )
     expected = central_differences(lambda p: rooted().value(Y, settings, *p), (0.5, 1), 1e-7)
     np.testing.assert_allclose(rooted().gradient(Y, settings, 0.5, 1)[1], expected, 1e-5, 1e-6)
-    assert 5 < rooted().summary(Y, settings, 0.5, 1).dead[0] < 25
+    assert 5 < rooted().watch(Y, settings, 0.5, 1)["dead"][0] < 25
 
 
 def test_the_value_with_nan_particles_is_still_unbiased():
@@ -165,10 +165,10 @@ def test_combinations_that_make_no_sense_name_the_alternative():
     with pytest.raises(Stopped, match=r'"moments" blends particles.*Use resampling="ordered"'):
         counts.value([1], Settings(resampling="moments"), 0.5, 2)
     args = 1, 10, 28, 2.7, 1, (-6, -5, 24), 0.01, 5
-    with pytest.raises(Stopped, match=r'needs a scalar state.*Use resampling="moments"'):
+    with pytest.raises(Stopped, match=r'needs a scalar state.*Use resampling="ordered"'):
         lorenz.value([[1, 1]], Settings(resampling="continuous"), *args)
     with pytest.raises(Stopped, match="needs more particles than the state's 3 components"):
-        lorenz.value([[1, 1]], Settings(particles=3), *args)
+        lorenz.value([[1, 1]], Settings(particles=3, resampling="moments"), *args)
 
 
 def test_limits_are_refused_before_anything_is_allocated():
