@@ -8,6 +8,7 @@ from typing import Literal
 
 from .ir.flow import Action, Cell, Flow
 from .ir.graph import Graph, Node, Operand
+from .ir.simplify import simplify
 
 # How a draw is made: from fixed noise; the same but held fixed, with its log-density kept; or
 # read from the state, to find the density of the function that makes it.
@@ -18,7 +19,7 @@ UNROLL, UNROLL_INNERMOST = 6, 16
 
 class Context(Flow):
     def __init__(self, mode: DrawMode = "pathwise") -> None:
-        super().__init__(Graph())
+        super().__init__(Graph(simplify))
         self.mode = mode
         self.valid = self.cell(True)  # False where Stan would have thrown a domain_error.
         self.slot = self.cell(0)  # The next draw's noise.

@@ -36,9 +36,10 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from .operations import OPERATIONS
-from .simplify import simplify
 
 Operand: TypeAlias = "Node | float"
+# Maps an operation and its operands to a simpler node of the same value, or to None.
+Rewrite: TypeAlias = "Callable[[Graph, str, tuple[Node, ...]], Node | None]"
 
 SOURCES = frozenset({"input", "noise", "noise_at", "entered", "has_adjoint", "output_adj"})
 
@@ -147,9 +148,10 @@ class Node:
 
 
 class Graph:
-    """Builds nodes into the current block."""
+    """Builds nodes into the current block. ``simplify`` sees each operation before it is made."""
 
-    def __init__(self) -> None:
+    def __init__(self, simplify: Rewrite) -> None:
+        self._simplify = simplify
         self.root = self.block = Block()
         self.copies: dict[Node, Node] = {}  # Of another graph's nodes, if this is made from one.
         self._ids = itertools.count()
@@ -210,14 +212,14 @@ class Graph:
                 pass  # C++ gives an infinity or NaN.
         if name in ("add", "mul", "eq", "and", "or"):
             args = tuple(sorted(args, key=lambda a: (a.op != "const", a.id)))
-        simpler = simplify(self, name, args)
+        simpler = self._simplify(self, name, args)
         return self.pure(name, *args, kind=kind, attr=attr) if simpler is None else simpler
 
     def select(self, test: Operand, yes: Operand, no: Operand) -> Node:
         args = tuple(map(self.node, (test, yes, no)))
         if args[1].kind != args[2].kind:
             args = (args[0], self.real(args[1]), self.real(args[2]))
-        simpler = simplify(self, "select", args)
+        simpler = self._simplify(self, "select", args)
         return self.pure("select", *args, kind=args[1].kind) if simpler is None else simpler
 
     def real(self, x: Operand) -> Node:

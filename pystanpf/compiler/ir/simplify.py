@@ -7,10 +7,8 @@ must be exactly 1. A constant comes first among the operands of a commutative op
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from .graph import Graph, Node
+from .graph import Graph, Node
 
 _LOG_SMALLEST, _LOG_LARGEST = -745.13, 709.78
 _EXACT_FACTORS = (-2, -0.5, 0.5, 2)

@@ -16,6 +16,7 @@ from .checks import shorten
 from .copy import Copier
 from .flow import Flow
 from .graph import Graph, Node
+from .simplify import simplify
 
 
 class Vectoriser(Copier):
@@ -41,7 +42,7 @@ class Vectoriser(Copier):
             "put_state": self._put,
             "put_weight": self._put,
         }
-        super().__init__(Graph(), live, hooks)
+        super().__init__(Graph(simplify), live, hooks)
         self.g.copies = self.copies
         self.flow = Flow(self.g)
         self._mask = self.g.node(True)
