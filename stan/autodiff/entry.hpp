@@ -12,6 +12,7 @@
 #include "../filter/evaluation.hpp"
 #include "../filter/run.hpp"
 #include "../kernel/mixed.hpp"
+#include "covariates.hpp"
 #include "kernel.hpp"
 
 namespace pystanpf {
@@ -82,7 +83,7 @@ class Invocation {
         const Own vars = detached(own_);
         AutodiffKernel<Model, State, Own> kernel(model_, &vars, kFacts);
         value = solve_with(kernel, run);
-        each_var(vars, [&](std::size_t, const var& v) { gradient.push_back(v.adj()); });
+        each_var(vars, [&](std::size_t, const var& v) { gradient.push_back(adjoint_of(v)); });
       }
       std::size_t k = 0;
       for (const Argument& argument : arguments_) {
@@ -125,6 +126,7 @@ class Invocation {
   Problem problem(Kernel& kernel, Kernel& autodiff) {
     Problem made{caller_, kernel, autodiff, arguments_[0], pf_, [this] { return describe_all(); }};
     made.repeat = repeat_;
+    made.nan_at = [this](int t) { return nan_at_step(values_, argument_name, model_.y.size(), t); };
     made.own_scalars = [this] {
       return std::apply([](auto&... a) { return std::vector<Scalars>{scalars_of(a)...}; }, values_);
     };

@@ -9,6 +9,7 @@
 
 #include "facts.hpp"
 #include "model.hpp"
+#include "sweep.hpp"
 
 namespace pystanpf {
 
@@ -180,10 +181,11 @@ class AutodiffKernel final : public Kernel {
           at += step.lanes;
         });
       } else {
+        if (result == 0 && k_.sweep_.holds_nan()) return true;  // A missing observation.
         log_density = kSign * result;
       }
       total += log_density * step.log_weight_adj[i];
-      total.grad();
+      k_.sweep_(total);
       if (!draws(F)) collect(x, step.state_adj + i, step.lanes);
       if (step.t > 1) collect(previous, step.previous_adj + i, step.lanes);
       return same;
@@ -194,7 +196,7 @@ class AutodiffKernel final : public Kernel {
                         [[maybe_unused]] Index lanes) {
       if constexpr (HasVar<X>::value) {
         Index d = 0;
-        each_scalar(x, [&](const var& v) { adj[d++ * lanes] += v.adj(); });
+        each_scalar(x, [&](const var& v) { adj[d++ * lanes] += adjoint_of(v); });
       }
     }
 
@@ -213,6 +215,7 @@ class AutodiffKernel final : public Kernel {
   const Vars* vars_;
   bool initial_parameter_, discrete_;
   std::string rejection_;
+  Sweep sweep_;
   std::array<std::unique_ptr<Stage>, std::size(kFunctionNames)> stages_;
 };
 

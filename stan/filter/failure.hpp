@@ -32,6 +32,14 @@ inline std::string replay(const Problem& problem, const Step& step, Index witnes
   return problem.autodiff.take_rejection();
 }
 
+// Puts a covariate that is NaN at step t, if there is one, before Stan's complaint.
+inline std::string with_missing_covariate(const Problem& problem, int t, const std::string& said) {
+  const std::string name = problem.nan_at ? problem.nan_at(t) : "";
+  if (name.empty()) return said;
+  return text(name, " is NaN. A covariate may be NaN only where the model does not use it.\n",
+              said);
+}
+
 [[noreturn]] inline void reject_collapse(const Problem& problem, const Step& step, Index witness) {
   const Series series(problem.y);
   std::string why = replay(problem, step, witness);
@@ -39,7 +47,9 @@ inline std::string replay(const Problem& problem, const Step& step, Index witnes
     why = text("Component ", component, " of y[", step.t, "] is NaN. An observation is skipped ",
                "only if all of it is NaN; test is_nan in observation_lpdf to use the rest.",
                why.empty() ? "" : "\n", why);
-  } else if (why.empty()) {
+  } else if (!why.empty()) {
+    why = with_missing_covariate(problem, step.t, why);
+  } else {
     why =
         "The model cannot produce this observation at these parameters; check the observation "
         "density or use more particles.";

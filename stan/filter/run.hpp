@@ -32,6 +32,7 @@ struct Problem {
   Index tape_budget = 0;     // In bytes; 0 for the default.
   std::uint64_t repeat = 0;  // How many calls in this evaluation had the same seed and y.
   std::function<std::vector<Scalars>()> own_scalars = nullptr;  // By argument, for a simulation.
+  std::function<std::string(int)> nan_at = nullptr;  // Names a covariate that is NaN at a step.
 };
 
 inline std::uint64_t noise_key(const Problem& problem, std::uint64_t seed) {

@@ -7,7 +7,8 @@ which become pushes and pops. Adjoints stay Packs all the way to the arguments.
 Every node gets an adjoint here. Those that lead to no parameter are dead code, and go.
 
 Zero times NaN must not leak out of a dead particle or the untaken side of a branch. The first is
-masked where it leaves the Pack's own values, and the second is gated at each product.
+masked where it leaves the Pack's own values, and the second is gated at each product. So is an
+infinite value that a later operation absorbs: see ``singular``.
 """
 
 from __future__ import annotations
@@ -18,16 +19,15 @@ from .copy import rebuild
 from .flow import Cell
 from .graph import Block, Graph, Node
 from .operations import OPERATIONS
+from .singular import Infinities
 from .vectorise import Vectoriser
+
+_Step = tuple[Node, Node, Node]  # An operation, one of its operands, and the slope that it gets.
 
 
 def differentiate(source: Graph, parameters: Collection[int]) -> Graph:
     """The reverse pass of a stage. ``parameters`` numbers the arguments that may need adjoints."""
     return _Reverser(source, parameters).build()
-
-
-def _is_choice(node: Node) -> bool:
-    return node.op == "if" or (node.op == "select" and node.kind == "real")
 
 
 class _Reverser:
@@ -36,7 +36,8 @@ class _Reverser:
         self._parameters = parameters
         self._draws = any(n.op == "put_state" for n in nodes)
         self._forward = Vectoriser(source, frozenset({"put_state", "put_weight"}), self._carrying)
-        self._branches = any(map(_is_choice, self._forward.live))
+        self._infinities = Infinities(parameters)
+        self._branches = any(map(self._may_ignore, self._forward.live))
         self.g, self.flow = self._forward.g, self._forward.flow
         self._zero = self.g.node(0.0)
         self._adjoints: dict[Node, Cell] = {}
@@ -51,6 +52,11 @@ class _Reverser:
         self._forward.build(self._reverse_pack)
         self._sweep([n for n in self.g.root.nodes if n.op != "particles"])
         return self.g
+
+    def _may_ignore(self, node: Node) -> bool:
+        """Whether its result may be finite though something that it is made from is not."""
+        is_choice = node.op == "if" or (node.op == "select" and node.kind == "real")
+        return is_choice or self._infinities.absorbed_by(node)
 
     def _carrying(self, g: Graph) -> Node:
         return g.pure("has_adjoint", kind="bool", attr=self._draws)
@@ -148,20 +154,23 @@ class _Reverser:
         elif node.op in OPERATIONS and (partials := OPERATIONS[node.op].partials):
             gated = self._is_gated(adjoint)
             slopes = partials(g, self._primal(node), *map(self._primal, node.args))
-            pairs = list(zip(node.args, slopes, strict=True))
-            for arg, slope in self._of_product(node, pairs) if node.op == "mul" else pairs:
+            steps = [(node, *pair) for pair in zip(node.args, slopes, strict=True)]
+            for through, arg, slope in self._of_product(node, steps) if node.op == "mul" else steps:
                 if slope is None:
                     continue
                 term = adjoint * slope
                 if gated and g.node(slope).op != "const":
                     term = g.op("gate", adjoint, term)
-                self._add(arg, term, gated)
+                self._add(arg, term, gated or self._infinities.absorbed_by(through))
 
-    def _of_product(self, node: Node, slopes: list[tuple[Node, Node]]) -> list[tuple[Node, Node]]:
+    def _of_product(self, node: Node, steps: list[_Step]) -> list[_Step]:
         """Shortens two common cases: a square, and a factor that is an exponential."""
         if node.args[0] is node.args[1]:
-            return [(node.args[0], 2.0 * slopes[0][1])]
-        return [(a.args[0], self._primal(node)) if a.op == "exp" else (a, s) for a, s in slopes]
+            return [(node, node.args[0], 2.0 * steps[0][2])]
+        return [
+            (a, a.args[0], self._primal(node)) if a.op == "exp" else (node, a, slope)
+            for _, a, slope in steps
+        ]
 
     def _reverse_block(self, block: Block, adjoints: dict[int, Node], gated: bool) -> None:
         self._mirrors[block], self._depths[block] = self.g.block, self.flow.depth
@@ -182,7 +191,7 @@ class _Reverser:
         trips = self._primal(results[len(results) - 1] if owner.attr else owner.args[0])
         cells = {k: self.flow.cell(self._take(r)) for k, r in results.items() if r.kind == "real"}
         gated = any(self._is_gated(cell.value) for cell in cells.values()) or any(
-            _is_choice(n) or (n.op == "store" and self._branches) for n in block.walk()
+            self._may_ignore(n) or (n.op == "store" and self._branches) for n in block.walk()
         )
 
         def body(index: Node) -> None:

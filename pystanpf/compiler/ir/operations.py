@@ -65,13 +65,18 @@ def _no_derivative(g: Any, y: Any, *operands: Any) -> tuple[Any, ...]:
     return tuple(g.op("unknown", x, attr=f"the derivative of {y.op}") for x in operands)
 
 
+def _over(g: Any, x: Any) -> Any:
+    """1 / x, for a slope that is infinite at a finite value. It is zero there: see ``singular``."""
+    return g.select(x.eq(0), 0.0, g.inv(x))
+
+
 def _pow_partials(g: Any, y: Any, a: Any, b: Any) -> tuple[Any, ...]:
     at_zero = g.select(b.eq(1), 1.0, 0.0)
-    return g.select(a.eq(0), at_zero, b * y / a), g.select(a.eq(0), 0.0, y * g.log(a))
+    return g.select(a.eq(0), at_zero, b * y / a), g.select(y.eq(0) | a.eq(0), 0.0, y * g.log(a))
 
 
 def _atan2_partials(g: Any, y: Any, a: Any, b: Any) -> tuple[Any, ...]:
-    scale = g.inv(a * a + b * b)
+    scale = _over(g, a * a + b * b)
     return b * scale, -a * scale
 
 
@@ -81,12 +86,14 @@ def _times_log(g: Any, k: Any, x: Any) -> Any:
 
 def _gamma_tail_partials(g: Any, y: Any, a: Any, x: Any, side: Any) -> tuple[Any, ...]:
     hazard = g.exp(_times_log(g, a - 1, x) - x - g.op("lgamma", a) - y)
+    hazard = g.select(g.finite(hazard), hazard, 0.0)
     return g.op("log_gamma_tail_slope", a, x, side), -side * hazard, None
 
 
 def _inc_beta_partials(g: Any, y: Any, a: Any, b: Any, x: Any, rest: Any) -> tuple[Any, ...]:
     norm = g.op("lgamma", a) + g.op("lgamma", b) - g.op("lgamma", a + b)
     hazard = g.exp(_times_log(g, a - 1, x) + _times_log(g, b - 1, rest) - norm - y)
+    hazard = g.select(g.finite(hazard), hazard, 0.0)
     return *(g.op("log_inc_beta_slope", a, b, x, rest, first) for first in (1, 0)), hazard, None
 
 
@@ -110,8 +117,8 @@ OPERATIONS: dict[str, Operation] = {
     "inv": Operation("1.0 / {0}", lambda a: 1 / a, lambda g, y, a: (-(y * y),), costly=True, stan=True),
     "fabs": Operation("fabs({0})", abs, lambda g, y, a: (g.select(a < 0, -1.0, g.select(a > 0, 1.0, 0.0)),)),
 
-    "sqrt": _call("sqrt", math.sqrt, lambda g, y, a: (0.5 * g.inv(y),)),
-    "cbrt": _call("cbrt", math.cbrt, lambda g, y, a: (g.inv(3 * y * y),)),
+    "sqrt": _call("sqrt", math.sqrt, lambda g, y, a: (0.5 * _over(g, y),)),
+    "cbrt": _call("cbrt", math.cbrt, lambda g, y, a: (_over(g, 3 * y * y),)),
     "exp": _call("exp", math.exp, lambda g, y, a: (y,)),
     "expm1": _call("expm1", math.expm1, lambda g, y, a: (y + 1,)),
     "log": _call("log", math.log, lambda g, y, a: (g.inv(a),)),
@@ -125,14 +132,14 @@ OPERATIONS: dict[str, Operation] = {
     "sin": _call("sin", math.sin, lambda g, y, a: (g.op("cos", a),)),
     "cos": _call("cos", math.cos, lambda g, y, a: (-g.op("sin", a),)),
     "tanh": _call("tanh", math.tanh, lambda g, y, a: (1 - y * y,)),
-    "asin": _call("asin", math.asin, lambda g, y, a: (g.inv(g.sqrt(1 - a * a)),)),
-    "acos": _call("acos", math.acos, lambda g, y, a: (-g.inv(g.sqrt(1 - a * a)),)),
+    "asin": _call("asin", math.asin, lambda g, y, a: (_over(g, g.sqrt(1 - a * a)),)),
+    "acos": _call("acos", math.acos, lambda g, y, a: (-_over(g, g.sqrt(1 - a * a)),)),
     "atan": _call("atan", math.atan, lambda g, y, a: (g.inv(1 + a * a),)),
     "asinh": _call("asinh", math.asinh, lambda g, y, a: (g.inv(g.sqrt(a * a + 1)),)),
-    "acosh": _call("acosh", math.acosh, lambda g, y, a: (g.inv(g.sqrt(a * a - 1)),)),
+    "acosh": _call("acosh", math.acosh, lambda g, y, a: (_over(g, g.sqrt(a * a - 1)),)),
     "atanh": _call("atanh", math.atanh, lambda g, y, a: (g.inv(1 - a * a),)),
     "atan2": _call("atan2", math.atan2, _atan2_partials, arity=2),
-    "hypot": _call("hypot", math.hypot, lambda g, y, a, b: (a / y, b / y), arity=2),
+    "hypot": _call("hypot", math.hypot, lambda g, y, a, b: (a * _over(g, y), b * _over(g, y)), arity=2),
     "fmod": _call("fmod", math.fmod, lambda g, y, a, b: (1, -g.op("trunc", a / b)), arity=2),
     "erf": _call("erf", math.erf, lambda g, y, a: (_TWO_OVER_ROOT_PI * g.exp(-a * a),)),
     "erfc": _call("erfc", math.erfc, lambda g, y, a: (-_TWO_OVER_ROOT_PI * g.exp(-a * a),)),
@@ -154,7 +161,7 @@ OPERATIONS: dict[str, Operation] = {
     **_special("rare", "trigamma_slope", 1),
     **_special("rare", "log_scaled_bessel", 1, lambda g, y, a: (g.op("log_scaled_bessel_slope", a),)),
     **_special("rare", "log_scaled_bessel_slope", 1),
-    **_special("rare", "lambert_w", 2, lambda g, y, x, branch: (g.exp(-y) / (1 + y), None)),
+    **_special("rare", "lambert_w", 2, lambda g, y, x, branch: (g.exp(-y) * _over(g, 1 + y), None)),
 
     "lt": _test("{0} < {1}", operator.lt),
     "le": _test("{0} <= {1}", operator.le),
