@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from pystanpf.calibration.replication import Record, Study
+from pystanpf.calibration.revisions import earlier_forms
 from pystanpf.fit.record import version
 from pystanpf.model import program_of
 
@@ -53,6 +54,8 @@ class Store:
             return {}
         # The kernels agree to rounding, and a later version may compile what an earlier could not.
         stored = self._manifest["inputs"] | {"kernel": study.problem.model.kernel}
+        if stored.get("program") in map(_program_digest, earlier_forms(_sources(study))):
+            stored["program"] = _program_digest(_sources(study))
         if changed := [name for name, now in _inputs(study).items() if stored.get(name) != now]:
             raise self.refusal(", ".join(changed))
         files = {i: file for i in range(replications) if (file := self._path(i)).exists()}
@@ -89,7 +92,7 @@ def _inputs(study: Study) -> dict[str, Any]:
     """Describe all but the user's functions, which only their results can identify."""
     model = study.problem.model
     inputs = {
-        "program": _digest([model.code(), *sorted(program_of(model).includes.values())]),
+        "program": _program_digest(_sources(study)),
         "kernel": model.kernel,
         "data": _digest(study.data),
         "observed": study.observed,
@@ -98,6 +101,16 @@ def _inputs(study: Study) -> dict[str, Any]:
         "seed": study.seed,
     }
     return dict(json.loads(json.dumps(inputs, default=_plain)))
+
+
+def _sources(study: Study) -> list[str]:
+    """The program's text, and then that of each file that it includes."""
+    model = study.problem.model
+    return [model.code() or "", *program_of(model).includes.values()]
+
+
+def _program_digest(sources: list[str]) -> str:
+    return _digest([sources[0], *sorted(sources[1:])])
 
 
 def _plain(value: Any) -> Any:

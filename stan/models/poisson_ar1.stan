@@ -7,8 +7,8 @@ functions {
     return normal_rng(phi * x, sigma);
   }
   real observation_lpmf(int y, real x, int t, matrix Z, vector b, real phi, real sigma) {
-    // A count of -1 adds nothing. This is quicker than a branch.
-    return (y >= 0) * poisson_log_lpmf(max(y, 0) | Z[t] * b + x);
+    // A count of -1 adds nothing, whatever Z[t] holds. This is quicker than an early return.
+    return (y >= 0) * poisson_log_lpmf(max(y, 0) | (y >= 0 ? Z[t] * b : 0) + x);
   }
   int observation_rng(real x, int t, matrix Z, vector b, real phi, real sigma) {
     return poisson_log_rng(Z[t] * b + x);

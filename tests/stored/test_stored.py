@@ -1,13 +1,16 @@
 """What a release wrote must open in every later one. Never rewrite these files; add new ones."""
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import pystanpf
 from pystanpf import Settings
+from pystanpf.calibration.revisions import earlier_forms
 from pystanpf.fit import arviz_compat
 from tests import support
 from tests.calibration import studies
@@ -25,7 +28,7 @@ def test_a_fit_of_format_1():
 
 
 def test_a_calibration_of_format_1(tmp_path):
-    """A run holds a digest of its program, so this fails if the ready-made model is edited."""
+    """A run holds a digest of its program, so an edit to the model must go in revisions.py."""
     directory = shutil.copytree(HERE / "calibration-1", tmp_path / "run")
     manifest = directory / "run.json"  # As for a model that has since moved to the faster kernel.
     manifest.write_text(manifest.read_text().replace('"compiled"', '"autodiff"'))
@@ -37,3 +40,32 @@ def test_a_calibration_of_format_1(tmp_path):
     assert result.ranks.values.tolist() == [[41, 46, 46], [13, 2, 8]]
     stored = json.loads((directory / "replication-00001.json").read_text())
     assert result.fits["seconds"][1] == stored["seconds"]  # It was read, not run again.
+
+
+def test_a_calibration_of_a_ready_made_model_that_has_since_been_edited(tmp_path):
+    def prior(rng):
+        return {
+            "b": rng.normal(0, 0.5, 1),
+            "phi": rng.uniform(-0.5, 0.5),
+            "sigma": rng.gamma(2, 0.2),
+        }
+
+    directory = shutil.copytree(HERE / "calibration-1-poisson", tmp_path / "run")
+    options = {"chains": 1, "draws": 50, "settings": Settings(particles=32), "directory": directory}
+    data = {"T": 5, "K": 1, "Z": np.ones((5, 1))}
+    result = pystanpf.calibrate(
+        support.build("poisson_ar1"), data, prior, replications=3, **options
+    )
+    assert result.ranks.values[:2].tolist() == [[41, 36, 36], [34, 35, 1]]
+    assert (directory / "replication-00002.json").exists()
+
+
+def test_each_recorded_edit_leads_back_to_a_released_file():
+    """A user's program holds these too, if it includes them."""
+    released = {
+        "models/poisson_ar1.stan": "fa49950b6694a471",
+        "pystanpf.stanfunctions": "8f08a3232e2fbc97",
+    }
+    for name, digest in released.items():
+        forms = earlier_forms([Path(pystanpf.get_include(), name).read_text()])
+        assert digest in [hashlib.sha256(text.encode()).hexdigest()[:16] for (text,) in forms], name
