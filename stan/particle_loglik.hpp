@@ -16,12 +16,14 @@
 #define PYSTANPF_PARTICLE_LOGLIK_HPP
 
 #include "autodiff/entry.hpp"
+#include "autodiff/integers.hpp"
 
 #ifndef PYSTANPF_PREBUILT
 #include "runtime.hpp"
 #endif
 
 // Last, since they rename some of Stan's functions.
+#include "autodiff/checks.hpp"
 #include "autodiff/limits.hpp"
 #include "autodiff/threads.hpp"
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from . import mir as _mir
 from .errors import ModelError
 from .initial import has_initial_parameter
+from .integers import check_integers
 from .interface import (
     ENTRY_POINTS,
     Interface,
@@ -25,7 +26,7 @@ from .interface import (
 from .kernel import Generated, generate, source
 from .sequence import sequence_draws
 
-__all__ = ["ModelError", "Translation", "sequence_draws", "translate"]
+__all__ = ["ModelError", "Translation", "amend", "translate"]
 
 _SHARED_NOISE = (
     "Under map_rect, calls of particle_loglik with identical observations share their noise, which "
@@ -100,6 +101,15 @@ def translate(mir: str, *, kernel: str = "auto") -> Translation:
     return Translation(
         overall, _header(interfaces, each), code, warnings, lean if spared > _WORTH_SPARING else ""
     )
+
+
+def amend(cpp: str) -> str:
+    """Gives stanc's C++ the compiled kernel's meaning where C++ leaves it open.
+
+    That is the order of two draws in one expression, and an integer's overflow. The result needs
+    `Translation.header`.
+    """
+    return check_integers(sequence_draws(cpp))
 
 
 def _problems(model: Generated) -> list[tuple[str, list[str]]]:

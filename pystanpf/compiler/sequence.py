@@ -10,14 +10,11 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterator
-from typing import TypeAlias
 
-Item: TypeAlias = "str | list[Item]"  # A token, or what a pair of parentheses holds.
+from .cpp import STRING, Item, parse, text
 
 _GENERATOR = "base_rng__"
-_STRING = r'"(?:[^"\\]|\\.)*"'
-_TOKEN = re.compile(rf"{_STRING}|(?:\w|::)+|&&|\|\||\s+|.", re.DOTALL)
-_STATEMENT = re.compile(rf'(current_statement__ = \d+;)((?:{_STRING}|[^";])*?)(?=;|\) \{{\n)')
+_STATEMENT = re.compile(rf'(current_statement__ = \d+;)((?:{STRING}|[^";])*?)(?=;|\) \{{\n)')
 _CONDITIONAL = ("?", ":", "&&", "||")
 
 
@@ -32,18 +29,10 @@ def sequence_draws(cpp: str) -> str:
             return match[0]
         opening = re.match(r"\s*if \(|", statement)[0]  # type: ignore[index]
         before: list[str] = []
-        rest = _hoist(_parse(iter(_TOKEN.findall(statement[len(opening) :]))), before, names)
+        rest = _hoist(parse(statement[len(opening) :]), before, names)
         return f"{marker} {' '.join(before)}{opening}{rest}"
 
     return "".join([_STATEMENT.sub(rewrite, functions), *model])
-
-
-def _parse(tokens: Iterator[str]) -> list[Item]:
-    return [_parse(tokens) if t == "(" else t for t in itertools.takewhile(")".__ne__, tokens)]
-
-
-def _text(items: list[Item]) -> str:
-    return "".join(item if isinstance(item, str) else f"({_text(item)})" for item in items)
 
 
 def _hoist(items: list[Item], before: list[str], names: Iterator[str]) -> str:
@@ -54,7 +43,7 @@ def _hoist(items: list[Item], before: list[str], names: Iterator[str]) -> str:
         before.append(f"const auto {name} = stan::math::eval({value});")
         return name
 
-    if _GENERATOR in _text(items) and any(item in _CONDITIONAL for item in items):
+    if _GENERATOR in text(items) and any(item in _CONDITIONAL for item in items):
         # Only some of its parts run, so each keeps its own draws.
         parts = itertools.groupby(items, lambda item: item in _CONDITIONAL)
         return variable("".join(_alone(list(part), names) for _, part in parts))
@@ -70,8 +59,8 @@ def _hoist(items: list[Item], before: list[str], names: Iterator[str]) -> str:
 
 
 def _alone(items: list[Item], names: Iterator[str]) -> str:
-    if _text(items).count(_GENERATOR) < 2:
-        return _text(items)
+    if text(items).count(_GENERATOR) < 2:
+        return text(items)
     before: list[str] = []
     value = _hoist(items, before, names)
     return f"[&] {{ {' '.join(before)} return stan::math::eval({value}); }}()"

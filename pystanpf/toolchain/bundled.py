@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pystanpf.compiler import sequence_draws
+from pystanpf.compiler import amend
 from pystanpf.toolchain import cache, stan_math
 from pystanpf.toolchain.cmake import run_cmake
 from pystanpf.toolchain.cxx import Compiler
@@ -193,7 +193,7 @@ def _model_units(job: Job, stanc: Path) -> dict[str, Files]:
     header = job.header
     model = run_stanc(stanc, job.program, allow_undefined=bool(header)).cpp
     if header:
-        model = share_functions(sequence_draws(model))
+        model = share_functions(amend(model))
     sources = {
         "kernel": job.kernel,
         "runtime": '#include "runtime.hpp"\n' if header else "",

@@ -1,21 +1,25 @@
-"""The installed toolchain: a user's CmdStan or BridgeStan, each through its own Python package.
+"""The installed toolchain: a user's CmdStan or BridgeStan, each through its own makefile.
 
-Both take the filter as a user header. Each build runs in a new folder under plain names, because
-their makefiles go by timestamps and fail on spaces, and its product then joins our cache.
+Both take the filter as a user header. make is asked first for stanc's C++, which is then amended as
+on the bundled toolchain, and second for the product. Each build runs in a new folder under plain
+names, because their makefiles go by timestamps and fail on spaces, and its product then joins our
+cache.
 """
 
 import os
 import re
 import shlex
 import shutil
+import subprocess
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import bridgestan
 import cmdstanpy
 
+from pystanpf.compiler import amend
 from pystanpf.toolchain import cache
 from pystanpf.toolchain.cxx import Compiler
 from pystanpf.toolchain.errors import build_failure
@@ -24,6 +28,7 @@ from pystanpf.toolchain.progress import Task, progress_bar
 from pystanpf.toolchain.stan_source import EXE, StanSource
 
 _BRIDGESTAN_VERSION = "src/version.hpp"
+_USER_HEADER = "pystanpf-header.hpp"
 # What the makefiles and the compiler take from the environment.
 _BUILD_ENVIRONMENT = re.compile(r"(CXX|CPPFLAGS|LDFLAGS|LDLIBS|STAN_|TBB_).*|STANCFLAGS|CPATH|O")
 
@@ -35,12 +40,14 @@ class _Installation:
     override_compiler: bool
     """Whether the user named a compiler. If not, the installation's make/local chooses."""
     progress: bool
+    default_make: ClassVar[str] = "make"
 
     def _make_variables(self) -> dict[str, str]:
         compiler = self.compiler
         tag = cache.digest(compiler.command, compiler.cpu_flags, compiler.macros)[:8]
         variables = {
             "STAN_THREADS": "true",
+            "PRECOMPILED_HEADERS": "false",  # The user header must come first.
             "CXXFLAGS_LANG": shlex.join(
                 ["-std=c++17", "-fno-math-errno", "-DEIGEN_NO_DEBUG", *compiler.cpu_flags]
             ),
@@ -52,8 +59,39 @@ class _Installation:
             variables["CXX"] = shlex.join(compiler.command)
         return variables
 
-    def _build(self, job: Job, product: str, run: Callable[[Path, Path | None], Path]) -> Path:
-        """Return ``product`` from the cache, or from ``run(stan_file, user_header)``."""
+    def _make(self, target: Path, variables: dict[str, str]) -> None:
+        assignments = [f"{name}={value}" for name, value in variables.items()]
+        done = subprocess.run(
+            [os.environ.get("MAKE", self.default_make), *assignments, target.as_posix()],
+            cwd=self.root,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+        )
+        if done.returncode != 0:
+            raise RuntimeError(done.stdout)
+
+    def _run(self, stan_file: Path, header: str, target: Path) -> None:
+        folder, model = stan_file.parent, stan_file.with_suffix(".hpp")
+        flags = f"--include-paths={folder.as_posix()} --filename-in-msg={stan_file.name}"
+        variables = {**self._make_variables(), "STANCFLAGS": flags}
+        if header:
+            cache.write_files(folder, {_USER_HEADER: header})
+            variables["STANCFLAGS"] += " --allow-undefined"
+            variables["USER_HEADER"] = (folder / _USER_HEADER).as_posix()
+            self._make(model, variables)
+            model.write_bytes(
+                amended := amend(model.read_bytes().decode("latin-1")).encode("latin-1")
+            )
+        self._make(target, variables)
+        if header and model.read_bytes() != amended:
+            raise RuntimeError(
+                f"error: make ran stanc twice. Is a file in {self.root} dated in the future?"
+            )
+
+    def _build(self, job: Job, suffix: str, product: str) -> Path:
+        """Return ``product`` from the cache. make's name for it ends in ``suffix``."""
         program, header = job.program, job.user_header()
         what = f"{program.identifier} with {type(self).__name__}"
         names = ("makefile", "Makefile", "make/local", _BRIDGESTAN_VERSION)
@@ -76,15 +114,12 @@ class _Installation:
             ):
                 folder = Path(name).resolve()
                 program.stage(folder)
-                cache.write_files(folder, {"pystanpf-header.hpp": header})
                 (scratch / "out").mkdir()
+                target = folder / f"{program.identifier}{suffix}"
                 try:
-                    made = run(
-                        folder / f"{program.identifier}.stan",
-                        folder / "pystanpf-header.hpp" if header else None,
-                    )
-                    shutil.copy(made, scratch / "out" / product)
-                except (ValueError, RuntimeError, OSError) as error:
+                    self._run(folder / f"{program.identifier}.stan", header, target)
+                    shutil.copy(target, scratch / "out" / product)
+                except (RuntimeError, OSError) as error:
                     raise build_failure(what, str(error), entry.with_suffix(".log")) from None
             return scratch / "out"
 
@@ -92,7 +127,9 @@ class _Installation:
 
 
 class CmdStan(_Installation):
-    """Builds the executable with `cmdstanpy.compile_stan_file`."""
+    """Builds the executable."""
+
+    default_make = "mingw32-make" if os.name == "nt" else "make"  # As in cmdstanpy.
 
     @staticmethod
     def locate() -> Path | None:
@@ -110,21 +147,11 @@ class CmdStan(_Installation):
         return (2, 35) if cmdstanpy.__version__.startswith("1.") else (2, 37)
 
     def executable(self, job: Job) -> Path:
-        def run(stan_file: Path, header: Path | None) -> Path:
-            made = cmdstanpy.compile_stan_file(
-                stan_file,
-                stanc_options={"include-paths": [str(stan_file.parent)]},
-                # The user header comes first, which rules out the precompiled one.
-                cpp_options={**self._make_variables(), "PRECOMPILED_HEADERS": "false"},
-                user_header=header,
-            )
-            return Path(made)
-
-        return self._build(job, f"{job.program.identifier}_model{EXE}", run)
+        return self._build(job, EXE, f"{job.program.identifier}_model{EXE}")
 
 
 class BridgeStan(_Installation):
-    """Builds the shared library with `bridgestan.compile_model`."""
+    """Builds the shared library."""
 
     @staticmethod
     def locate() -> Path | None:
@@ -137,15 +164,4 @@ class BridgeStan(_Installation):
         return Path(root) if release == bridgestan.__version__.split(".")[:2] else None
 
     def library(self, job: Job) -> Path:
-        def run(stan_file: Path, header: Path | None) -> Path:
-            stanc_args = [
-                f"--include-paths={stan_file.parent.as_posix()}",
-                f"--filename-in-msg={stan_file.name}",
-            ]
-            make_args = [f"{name}={value}" for name, value in self._make_variables().items()]
-            if header is not None:
-                stanc_args.append("--allow-undefined")
-                make_args.append(f"USER_HEADER={header.as_posix()}")
-            return bridgestan.compile_model(stan_file, stanc_args=stanc_args, make_args=make_args)
-
-        return self._build(job, f"{job.program.identifier}_model.so", run)
+        return self._build(job, "_model.so", f"{job.program.identifier}_model.so")

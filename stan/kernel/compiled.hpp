@@ -61,7 +61,7 @@ T inv_Phi(T p) {
   return select(p > 0.0 && p < 1.0, normal_quantile(p), edge);
 }
 
-// Dividing by zero gives zero here; the particle is rejected separately.
+// Dividing by zero gives zero here; a live particle stops the run separately.
 inline Index quotient(Index a, Index b) { return b ? a / b : 0; }
 inline Pack quotient(Pack a, Pack b) { return select(b == 0.0, Pack(0.0), trunc(a / b)); }
 inline Index whole(double x) { return std::fabs(x) < 0x1p53 ? Index(x) : 0; }

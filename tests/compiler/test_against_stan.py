@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from pystanpf import Settings
-from pystanpf.compiler import library, mir, sequence_draws
+from pystanpf.compiler import amend, library, mir
 from tests import harness
 from tests.compiler import cases
 
@@ -90,7 +90,7 @@ def oracles():
     """The programs on the autodiff kernel, in one unit so that they share Stan's templates."""
     code = (Path(__file__).parents[1] / "cpp/oracle.hpp").read_text()
     for name, text in PROGRAMS.items():
-        cpp = sequence_draws(harness.stanc(text).cpp).replace("model_model_namespace", name)
+        cpp = amend(harness.stanc(text).cpp).replace("model_model_namespace", name)
         code += f"{cpp.replace('using stan_model', f'using {name}_model')}\nEXPORT_ORACLE({name})\n"
     return harness.on_stan_math(code)
 

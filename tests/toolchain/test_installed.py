@@ -1,7 +1,7 @@
 """The calls that we make to an installed CmdStan and BridgeStan.
 
-The real cmdstanpy and bridgestan packages run the real make, in stand-in installations. Their
-makefile records its variables and inputs, then hands back what the bundled toolchain built.
+The real make runs in stand-in installations. Their makefile records its variables and inputs, then
+hands back what the bundled toolchain built.
 """
 
 import bridgestan
@@ -19,11 +19,13 @@ from pystanpf.toolchain.stan_source import StanSource, stan_root
 
 MAKEFILE = """CMDSTAN_VERSION := {version}
 VARIABLES = STANCFLAGS USER_HEADER STAN_THREADS STAN_FLAGS CXXFLAGS_LANG CXX PRECOMPILED_HEADERS
-%{suffix}: %.stan
+%.hpp: %.stan bin/stanc
+\tbin/stanc $(STANCFLAGS) --o=$@ $<
+%{suffix}: %.hpp
 \t@echo call >> calls
 \t@: > variables $(foreach v,$(VARIABLES),&& echo '$(v)=$($(v))' >> variables)
 \tcat /dev/null $(USER_HEADER) > header
-\tbin/stanc $(STANCFLAGS) --o=model.hpp $<
+\tcp $< model.hpp
 \tcp product $@
 """
 
@@ -111,6 +113,15 @@ def test_variables_and_freshness(installed, own_cache, tmp_path, monkeypatch):
     suffix = installed[0].variables["STAN_FLAGS"]
     build_with("// second", "-DC")
     assert installed[0].variables["STAN_FLAGS"] not in (suffix, "")
+
+
+def test_both_compile_checked_integers(installed, own_cache, tmp_path):
+    file = tmp_path / "city.stan"
+    file.write_text("data { int S, I; } generated quantities { int meetings = S * I; }")
+    job = Job(Program.read(file), "// header")
+    build(job, Locations.find(), cxx=None, cxx_flags=None, progress=False).library(True)
+    for installation in installed:
+        assert "meetings = pystanpf::integers::times(S, I);" in installation.read("model.hpp")
 
 
 def test_the_environments_flags_rebuild(installed, own_cache, regression_file, monkeypatch):

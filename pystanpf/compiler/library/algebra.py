@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..context import Context
 from ..ir.graph import Node
-from ..values import Tensor, Value, Variable, build, common_shape, each_index, item
+from ..values import Tensor, Value, Variable, build, common_shape, each_index, item, shape_of
 from . import elementary
 from .containers import as_matrix, transpose
 from .reductions import total
@@ -16,6 +16,14 @@ _SYMMETRY = 1e-8  # Stan's tolerance.
 
 def square_size(ctx: Context, a: Tensor, name: str) -> Node:
     return ctx.same_size(a.shape[0], a.shape[1], f"{name} needs a square matrix")
+
+
+def all_finite(ctx: Context, x: Value) -> Node:
+    so_far = ctx.cell(True)
+    each_index(
+        ctx, shape_of(x), lambda *k: ctx.set(so_far, so_far.value & ctx.g.finite(item(x, *k)))
+    )
+    return so_far.value
 
 
 def product(ctx: Context, a: Tensor, b: Tensor) -> Value:
@@ -173,9 +181,10 @@ def _quad_form(ctx: Context, a: Tensor, b: Tensor) -> Value:
 
 @builtin(GROUP, "quad_form_sym")
 def _quad_form_sym(ctx: Context, a: Tensor, b: Tensor) -> Value:
-    each_index(
-        ctx, a.shape, lambda i, j: ctx.check(ctx.g.op("fabs", a.at(i, j) - a.at(j, i)) <= _SYMMETRY)
-    )
+    def symmetric(i: Node, j: Node) -> None:
+        ctx.check(i.eq(j) | (ctx.g.op("fabs", a.at(i, j) - a.at(j, i)) <= _SYMMETRY))
+
+    each_index(ctx, a.shape, symmetric)
     return _quad_form(ctx, a, b)
 
 
@@ -194,7 +203,7 @@ def _trace_gen_quad_form(ctx: Context, d: Tensor, a: Tensor, b: Tensor) -> Value
 def _matrix_power(ctx: Context, a: Tensor, exponent: Node) -> Tensor:
     """By repeated squaring."""
     n = square_size(ctx, a, "matrix_power")
-    ctx.require(exponent >= 0, "matrix_power needs a power of at least 0, but got {}.", exponent)
+    ctx.check(exponent >= 0, all_finite(ctx, a))
     out, square = Variable(ctx, (n, n)).assign(identity(ctx, a).at), Variable(ctx, (n, n))
     square.assign(a.at)
     left, go = ctx.cell(exponent), ctx.cell(exponent > 0)

@@ -9,6 +9,7 @@ from .. import indexing
 from ..context import Context
 from ..ir.graph import Node
 from ..values import Tensor, Value, Variable, build, choose, common_shape, count, item, shape_of
+from . import integers
 from .table import builtin
 
 GROUP = "Containers"
@@ -76,7 +77,12 @@ for _fill, _stem in ((0.0, "zeros"), (1.0, "ones")):
 
 builtin(GROUP, "zeros_int_array")(lambda ctx, n: _repeat(ctx, ctx.g.node(0), n))
 builtin(GROUP, "ones_int_array")(lambda ctx, n: _repeat(ctx, ctx.g.node(1), n))
-builtin(GROUP, "uniform_simplex")(lambda ctx, n: _repeat(ctx, ctx.g.inv(n), n))
+
+
+@builtin(GROUP, "uniform_simplex")
+def _uniform_simplex(ctx: Context, n: Node) -> Tensor:
+    ctx.check(n > 0)
+    return _repeat(ctx, ctx.g.inv(n), n)
 
 
 @builtin(GROUP, *(f"one_hot_{form}" for form in ("vector", "row_vector", "array", "int_array")))
@@ -153,8 +159,13 @@ def _to_matrix(ctx: Context, x: Tensor, *sizes: Node) -> Tensor:
 
 
 def _cut(ctx: Context, name: str, x: Tensor, *runs: tuple[Node, Node]) -> Value:
-    ctx.check(*(length >= 0 for _, length in runs))
     label = f"the first argument of {name}"
+    for (first, length), size in zip(runs, x.shape, strict=False):
+        ctx.require(length >= 0, f"{name} is asked for {{}} entries.", length)
+        if name not in ("head", "tail"):  # Stan checks these even where it takes no entry.
+            indexing.single(ctx, first, size, label)
+        if name == "block":
+            indexing.single(ctx, first + length - 1, size, label)
     return indexing.read(
         x, [indexing.run(ctx, *r, n, label) for r, n in zip(runs, x.shape, strict=False)]
     )
@@ -217,7 +228,7 @@ def _cumulative_sum(ctx: Context, x: Tensor) -> Tensor:
     total = ctx.cell(0 if x.kind == "int" else 0.0)
 
     def at(k: Node) -> Node:
-        ctx.set(total, total.value + x.at(k))
+        ctx.set(total, integers.arithmetic(ctx, "add", total.value, x.at(k)))
         return total.value
 
     return build(ctx, x.shape, at, x.kind)

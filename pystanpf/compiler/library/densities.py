@@ -14,7 +14,7 @@ from .. import indexing
 from ..context import Context
 from ..ir.graph import Graph, Node
 from ..values import Tensor, Value, Variable, item
-from .algebra import check_factor
+from .algebra import all_finite, check_factor
 from .elementary import lbeta, lchoose, lgamma, log1m, log1p_exp
 from .reductions import log_softmax, total
 from .table import F, builtin, summed
@@ -85,16 +85,32 @@ def _located(
     return shifted(standard, y, mu, sigma)
 
 
-for _name in ("logistic", "cauchy", "double_exponential", "gumbel"):
-    density(f"{_name}_lpdf")(partial(_located, STANDARD[_name]))
+def _at_finite_point(name: str, ctx: Context, y: Node, mu: Node, sigma: Node) -> Node:
+    ctx.check(ctx.g.finite(y))
+    return _located(STANDARD[name], ctx, y, mu, sigma)
+
+
+density("cauchy_lpdf")(partial(_located, STANDARD["cauchy"]))
+for _name in ("logistic", "double_exponential"):
+    density(f"{_name}_lpdf")(partial(_at_finite_point, _name))
+
+
+@density("gumbel_lpdf")
+def _gumbel(ctx: Context, y: Node, mu: Node, sigma: Node) -> Node:
+    ctx.check(y.eq(y), ctx.g.finite(mu), sigma > 0)
+    return shifted(STANDARD["gumbel"], y, mu, sigma)
+
+
+def _gaussian(ctx: Context, y: Node, mu: Node, sigma: Node) -> Node:
+    g = ctx.g
+    g.statement("term", ctx.advance(ctx.terms), g.real(y - mu), g.real(sigma))
+    return g.op("gaussian", shifted(STANDARD["normal"], y, mu, sigma))
 
 
 @density("normal_lpdf")
 def _normal(ctx: Context, y: Node, mu: Node, sigma: Node) -> Node:
-    g = ctx.g
-    ctx.check(y.eq(y), g.finite(mu), sigma > 0)
-    g.statement("term", ctx.advance(ctx.terms), g.real(y - mu), g.real(sigma))
-    return g.op("gaussian", shifted(STANDARD["normal"], y, mu, sigma))
+    ctx.check(y.eq(y), ctx.g.finite(mu), sigma > 0)
+    return _gaussian(ctx, y, mu, sigma)
 
 
 @density("std_normal_lpdf")
@@ -132,6 +148,14 @@ def _gamma(ctx: Context, y: Node, shape: Node, rate: Node) -> Node:
     g = ctx.g
     ctx.check(positive(y), positive(shape), positive(rate))
     return shape * g.log(rate) - lgamma(g, shape) + (shape - 1) * g.log(y) - rate * y
+
+
+@density("chi_square_lpdf")
+def _chi_square(ctx: Context, y: Node, nu: Node) -> Node:
+    g, half = ctx.g, 0.5 * nu
+    ctx.check(y >= 0, positive(nu))
+    value = times_log(half - 1, g.log(y)) - 0.5 * y - half * math.log(2) - lgamma(g, half)
+    return within(g.finite(y), value)
 
 
 @density("inv_gamma_lpdf")
@@ -287,9 +311,14 @@ def _categorical(ctx: Context, y: Value, p: Tensor) -> Node:
     return _category(ctx, "categorical_lpmf", y, p.view(p.shape, lambda k: ctx.g.log(p.at(k))))
 
 
+def categorical_logit(ctx: Context, y: Value, logits: Tensor) -> Node:
+    return _category(ctx, "categorical_logit_lpmf", y, log_softmax(ctx, logits))
+
+
 @builtin(GROUP, "categorical_logit_lpmf")
 def _categorical_logit(ctx: Context, y: Value, logits: Tensor) -> Node:
-    return _category(ctx, "categorical_logit_lpmf", y, log_softmax(ctx, logits))
+    ctx.check(all_finite(ctx, logits))
+    return categorical_logit(ctx, y, logits)
 
 
 def multi_normal_cholesky(ctx: Context, y: Tensor, mu: Tensor, factor: Tensor) -> Node:
@@ -301,7 +330,8 @@ def multi_normal_cholesky(ctx: Context, y: Tensor, mu: Tensor, factor: Tensor) -
         centre = mu.at(i) + ctx.total(0, i, lambda j: factor.at(i, j) * white.get(j))
         observed, scale = y.at(i), factor.at(i, i)
         white.set((observed - centre) * ctx.g.inv(scale), i)
-        ctx.set(so_far, so_far.value + _normal(ctx, observed, centre, scale))
+        ctx.check(observed.eq(observed), ctx.g.finite(mu.at(i)), scale > 0)
+        ctx.set(so_far, so_far.value + _gaussian(ctx, observed, centre, scale))
 
     ctx.each(0, n, component)
     return so_far.value

@@ -191,7 +191,12 @@ def _matrix_exp(ctx: Context, a: Tensor) -> Tensor:
     return power.read()
 
 
-builtin(GROUP, "matrix_exp_multiply")(lambda ctx, a, b: matrix_product(ctx, _matrix_exp(ctx, a), b))
+@builtin(GROUP, "matrix_exp_multiply")
+def _exp_multiply(ctx: Context, a: Tensor, b: Tensor) -> Tensor:
+    ctx.check(algebra.all_finite(ctx, a))
+    return matrix_product(ctx, _matrix_exp(ctx, a), b)
+
+
 builtin(GROUP, "scale_matrix_exp_multiply")(
-    lambda ctx, t, a, b: matrix_product(ctx, _matrix_exp(ctx, algebra.multiply(ctx, t, a)), b)  # type: ignore[arg-type]
+    lambda ctx, t, a, b: _exp_multiply(ctx, algebra.multiply(ctx, t, a), b)  # type: ignore[arg-type]
 )

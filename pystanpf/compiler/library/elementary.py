@@ -11,10 +11,13 @@ from ..context import Context
 from ..ir.graph import Graph, Node
 from ..ir.operations import OPERATIONS
 from ..values import Value
+from . import integers
+from .domains import DOMAINS
 from .table import builtin, check_arity, elementwise
 
 GROUP = "Elementary functions"
 OPERATORS = "Operators"
+_MOST_FACTORS = 17  # Of a binomial coefficient: choose(34, 17) is already too large for an int.
 
 
 def log1m(g: Graph, x: Node) -> Node:
@@ -97,7 +100,7 @@ COMPOSITES: dict[str, Callable[..., Node]] = {
     "fma": lambda g, a, b, c: a * b + c,
     "lmultiply": _multiply_log,
     "lbeta": lbeta,
-    "lchoose": lchoose,
+    "lchoose": lambda g, n, k: g.select(k.eq(0) & n.eq(-1), 0.0, lchoose(g, n, k)),
     "beta": lambda g, a, b: g.exp(lbeta(g, a, b)),
     "tgamma": _tgamma,
     "trigamma": lambda g, x: g.op("trigamma", x),
@@ -141,14 +144,28 @@ _TESTS: dict[str, Callable[..., Node]] = {
 }
 
 
+def _checked(ctx: Context, name: str, *args: Node) -> tuple[Node, ...]:
+    if name in DOMAINS:
+        ctx.check(DOMAINS[name](*args))
+    return args
+
+
 def _real_function(name: str, scalar: Callable[..., Node], ctx: Context, *args: Value) -> Value:
     check_arity(name, scalar, len(args) + 1)
-    return elementwise(ctx, name, lambda *x: scalar(ctx.g, *map(ctx.g.real, x)), args)
+
+    def one(*given: Node) -> Node:
+        return scalar(ctx.g, *_checked(ctx, name, *map(ctx.g.real, given)))
+
+    return elementwise(ctx, name, one, args)
 
 
 def _operation(op: str, ctx: Context, *args: Value) -> Value:
     whole = OPERATIONS[op].takes == "number" and all(a.kind == "int" for a in args)
-    return elementwise(ctx, op, partial(ctx.g.op, op), args, "int" if whole else "real")
+
+    def one(*given: Node) -> Node:
+        return integers.arithmetic(ctx, op, *_checked(ctx, op, *given))
+
+    return elementwise(ctx, op, one, args, "int" if whole else "real")
 
 
 for _name, _row in OPERATIONS.items():
@@ -171,23 +188,14 @@ for _op, _names in {
 }.items():
     builtin(OPERATORS, *_names)(partial(_operation, _op))
 builtin(OPERATORS, "PPlus__")(lambda ctx, x: x)
-
-
-@builtin(OPERATORS, "IntDivide__")
-def _int_divide(ctx: Context, a: Node, b: Node) -> Node:
-    ctx.check(~b.eq(0))
-    return ctx.g.op("quotient", a, b)
-
-
-@builtin(OPERATORS, "Modulo__")
-def _modulo(ctx: Context, a: Node, b: Node) -> Node:
-    return a - b * _int_divide(ctx, a, b)
+builtin(OPERATORS, "IntDivide__")(integers.quotient)
+builtin(OPERATORS, "Modulo__")(integers.remainder)
 
 
 @builtin(OPERATORS, "EltDivide__", "elt_divide")
 def divide(ctx: Context, a: Value, b: Value) -> Value:
     if isinstance(a, Node) and isinstance(b, Node) and a.kind == b.kind == "int":
-        return _int_divide(ctx, a, b)
+        return integers.quotient(ctx, a, b)
     return _operation("div", ctx, a, b)
 
 
@@ -195,29 +203,39 @@ def divide(ctx: Context, a: Value, b: Value) -> Value:
 def _abs(ctx: Context, x: Value) -> Value:
     if x.kind == "real":
         return _operation("fabs", ctx, x)
-    return elementwise(ctx, "abs", lambda n: ctx.g.select(n < 0, -n, n), [x], "int")
+
+    def scalar(n: Node) -> Node:
+        return ctx.g.select(n < 0, integers.arithmetic(ctx, "neg", n), n)
+
+    return elementwise(ctx, "abs", scalar, [x], "int")
 
 
 @builtin(GROUP, "choose")
 def _choose(ctx: Context, n: Value, k: Value) -> Value:
     def scalar(n: Node, k: Node) -> Node:
-        value = ctx.g.select(k > n, 0.0, ctx.g.op("round", ctx.g.exp(lchoose(ctx.g, n, k))))
-        ctx.check(n >= 0, k >= 0, value < 2.0**31)
-        return ctx.g.op("whole", value)
+        g = ctx.g
+        fewer = g.select(k < n - k, k, n - k)
+        factors = g.select(fewer < _MOST_FACTORS, fewer, _MOST_FACTORS)
+        first = g.select(k > n, 0.0, 1.0)
+        value = ctx.fold(0, factors, first, lambda so_far, j: so_far * (n - j) / (j + 1))
+        return integers.from_real(ctx, (n >= 0) & (k >= 0), value, "choose({}, {})", n, k)
 
     return elementwise(ctx, "choose", scalar, [n, k], "int")
 
 
-def _factorial(sign: int, ctx: Context, x: Value, n: Value) -> Value:
+def _factorial(name: str, sign: int, ctx: Context, x: Value, n: Value) -> Value:
     def scalar(x: Node, n: Node) -> Node:
-        ctx.check(n >= 0)
-        return ctx.fold(0, n, 1.0, lambda so_far, k: so_far * (x + sign * k))
+        ctx.check(valid := (n >= 0) & x.eq(x))
+        value = ctx.fold(0, n, 1.0, lambda so_far, k: so_far * (x + sign * k))
+        if x.kind == "real":
+            return value
+        return integers.from_real(ctx, valid, value, name + "({}, {})", x, n)
 
-    return elementwise(ctx, "a rising or falling factorial", scalar, [x, n])
+    return elementwise(ctx, name, scalar, [x, n], x.kind)
 
 
-builtin(GROUP, "rising_factorial")(partial(_factorial, 1))
-builtin(GROUP, "falling_factorial")(partial(_factorial, -1))
+for _name, _sign in ("rising_factorial", 1), ("falling_factorial", -1):
+    builtin(GROUP, _name)(partial(_factorial, _name, _sign))
 
 
 @builtin(GROUP, "lmgamma")
@@ -229,8 +247,6 @@ def lmgamma(ctx: Context, size: Node, x: Node) -> Node:
 @builtin(GROUP, "to_int")
 def _to_int(ctx: Context, x: Value) -> Value:
     def scalar(value: Node) -> Node:
-        fits = ctx.g.op("fabs", value) < 2.0**31
-        ctx.check(fits)
-        return ctx.g.select(fits, ctx.g.op("whole", value), 0)
+        return integers.from_real(ctx, ctx.g.finite(value), value, "to_int({})", value)
 
     return elementwise(ctx, "to_int", scalar, [x], "int")

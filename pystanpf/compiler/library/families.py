@@ -30,6 +30,9 @@ _DOMAINS: dict[str, Callable[[Node], Node]] = {
     "real": lambda x: x.graph.finite(x),
     "positive": positive,
     "nonnegative": nonnegative,
+    "above_zero": lambda x: x > 0,  # These three take infinity too.
+    "from_zero": lambda x: x >= 0,
+    "number": lambda x: x.eq(x),
     "probability": probability,
     "fraction": lambda x: (x > 0) & (x < 1),
 }
@@ -69,9 +72,9 @@ class Family:
     draw: Callable[..., Node] | None = None
 
 
-def _located(standard: Callable[[int, Node], Node]) -> Family:
+def _located(standard: Callable[[int, Node], Node], scale: str = "positive") -> Family:
     return Family(
-        "real", "real positive", lambda s, y, mu, sigma: standard(s.side, (y - mu) / sigma)
+        "real", f"real {scale}", lambda s, y, mu, sigma: standard(s.side, (y - mu) / sigma)
     )
 
 
@@ -82,7 +85,7 @@ def _share(s: Scope, below: Node, above: Node) -> Node:
 
 
 def _pareto_tail(s: Scope, shape: Node, excess: Node) -> Node:
-    inside = tails.exponential(s.side, s.log(shape * s.log1p(excess)))
+    inside = tails.exponential(s.side, s.log(shape * s.g.op("log1p", excess)))
     return clipped(s.side, excess <= 0, s.g.node(False), inside)
 
 
@@ -118,11 +121,11 @@ def _draw_discrete_range(s: Scope, low: Node, high: Node) -> Node:
 
 # fmt: off
 FAMILIES: dict[str, Family] = {
-    "normal": _located(tails.normal),
+    "normal": _located(tails.normal, "above_zero"),
     "logistic": _located(tails.logistic),
     "cauchy": _located(tails.cauchy),
     "double_exponential": _located(tails.double_exponential),
-    "gumbel": _located(lambda side, z: tails.exponential(-side, -z)),
+    "gumbel": _located(lambda side, z: tails.exponential(-side, -z), "above_zero"),
     "std_normal": Family("real", "", lambda s, y: tails.normal(s.side, y)),
     "student_t": Family("real", "positive real positive", lambda s, y, nu, mu, sigma: tails.student_t(s.side, (y - mu) / sigma, nu)),
     "uniform": Family("real", "real real", lambda s, y, low, high: s.given(high > low, _share(s, y - low, high - y))),
@@ -136,14 +139,13 @@ FAMILIES: dict[str, Family] = {
     "bernoulli": Family("count", "probability", lambda s, k, p: clipped(s.side, k < 0, k > 0, s.log(p) if s.side == UPPER else log1m(s.g, p))),
     "binomial": Family("count", "nonnegative probability", lambda s, k, n, p: clipped(s.side, k < 0, k >= n, tails.beta(-s.side, p, 1 - p, k + 1, n - k))),
     "beta_binomial": Family("count", "nonnegative positive positive", lambda s, *args: tails.beta_binomial(s.ctx, s.side, *args)),
-    "poisson": Family("count", "nonnegative", lambda s, k, rate: tails.gamma(-s.side, rate, k + 1)),
+    "poisson": Family("count", "from_zero", lambda s, k, rate: clipped(s.side, ~s.g.finite(rate), s.g.node(False), tails.gamma(-s.side, rate, k + 1))),
     "neg_binomial": Family("count", "positive positive", lambda s, k, shape, rate: _neg_binomial_tail(s, k, shape, rate, 1.0)),
     "neg_binomial_2": Family("count", "positive positive", lambda s, k, mu, phi: _neg_binomial_tail(s, k, phi, phi, mu)),
 
     "chi_square": Family(
         "positive", "positive",
         lambda s, y, nu: tails.gamma(s.side, 0.5 * y, 0.5 * nu),
-        lambda s, y, nu: s.gamma_lpdf(y, 0.5 * nu, 0.5),
     ),
     "beta_proportion": Family(
         "unit", "fraction positive",
@@ -164,15 +166,15 @@ FAMILIES: dict[str, Family] = {
     ),
     "frechet": Family(
         "positive", "positive positive",
-        lambda s, y, shape, scale: tails.exponential(-s.side, shape * s.log(scale / y)),
-        lambda s, y, shape, scale: s.weibull_lpdf(s.inv(y), shape, s.inv(scale)) - 2 * s.log(y),
+        lambda s, y, shape, scale: s.given(y > 0, tails.exponential(-s.side, shape * s.log(scale / y))),
+        lambda s, y, shape, scale: s.given(y > 0, densities.weibull(s.inv(y), shape, s.inv(scale)) - 2 * s.log(y)),
         lambda s, shape, scale: s.inv(s.weibull_rng(shape, s.inv(scale))),
     ),
     "rayleigh": Family(
-        "positive", "positive",
+        "positive", "above_zero",
         lambda s, y, sigma: tails.exponential(s.side, 2 * s.log(y / sigma) - math.log(2)),
-        lambda s, y, sigma: s.given(y > 0, s.weibull_lpdf(y, 2, math.sqrt(2) * sigma)),
-        lambda s, sigma: s.weibull_rng(2, math.sqrt(2) * sigma),
+        lambda s, y, sigma: s.given(y > 0, densities.weibull(y, s.g.node(2.0), math.sqrt(2) * sigma)),
+        lambda s, sigma: s.given(positive(sigma), s.weibull_rng(2, math.sqrt(2) * sigma)),
     ),
     "loglogistic": Family(
         "positive", "positive positive",
@@ -187,10 +189,10 @@ FAMILIES: dict[str, Family] = {
         lambda s, least, shape: least * s.exp(s.exponential_rng(shape)),
     ),
     "pareto_type_2": Family(
-        "real", "real positive positive",
-        lambda s, y, mu, scale, shape: s.given(y >= mu, _pareto_tail(s, shape, (y - mu) / scale)),
+        "real", "number positive positive",
+        lambda s, y, mu, scale, shape: s.given((y >= mu) & s.g.finite(mu), _pareto_tail(s, shape, (y - mu) / scale)),
         lambda s, y, mu, scale, shape: s.given(y >= mu, s.log(shape / scale) - (shape + 1) * s.log1p((y - mu) / scale)),
-        lambda s, mu, scale, shape: mu + scale * s.expm1(s.exponential_rng(shape)),
+        lambda s, mu, scale, shape: s.given(s.g.finite(mu), mu + scale * s.expm1(s.exponential_rng(shape))),
     ),
     "exp_mod_normal": Family(
         "real", "real positive positive",
@@ -199,20 +201,20 @@ FAMILIES: dict[str, Family] = {
         lambda s, mu, sigma, rate: s.normal_rng(mu, sigma) + s.exponential_rng(rate),
     ),
     "skew_normal": Family(
-        "real", "real positive real",
+        "real", "real above_zero real",
         lambda s, y, xi, omega, alpha: tails.skew_normal(s.side, (y - xi) / omega, alpha),
         lambda s, y, xi, omega, alpha: densities.shifted(densities.STANDARD["normal"], y, xi, omega) + math.log(2) + tails.normal(LOWER, alpha * (y - xi) / omega),
         _skew_normal,
     ),
     "skew_double_exponential": Family(
-        "real", "real positive fraction",
+        "real", "real positive probability",
         lambda s, y, mu, sigma, tau: tails.skew_double_exponential(s.side, (y - mu) / sigma, tau),
         lambda s, y, mu, sigma, tau: s.log(2 * tau * (1 - tau) / sigma) - 2 * s.g.select(y < mu, tau - 1, tau) * (y - mu) / sigma,
-        lambda s, mu, sigma, tau: mu + s.exponential_rng(2 * tau / sigma) - s.exponential_rng(2 * (1 - tau) / sigma),
+        lambda s, mu, sigma, tau: s.given(_DOMAINS["fraction"](tau), mu + s.exponential_rng(2 * tau / sigma) - s.exponential_rng(2 * (1 - tau) / sigma)),
     ),
     "von_mises": Family(
         "real", "real nonnegative",
-        density=lambda s, y, mu, kappa: kappa * (s.cos(y - mu) - 1) - math.log(2 * math.pi) - s.g.op("log_scaled_bessel", kappa),
+        density=lambda s, y, mu, kappa: s.given(s.g.finite(y), kappa * (s.cos(y - mu) - 1) - math.log(2 * math.pi) - s.g.op("log_scaled_bessel", kappa)),
     ),
     "discrete_range": Family(
         "integer", "real real",

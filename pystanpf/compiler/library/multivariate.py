@@ -12,9 +12,17 @@ from functools import partial
 from .. import indexing
 from ..context import Context
 from ..ir.graph import Node
-from ..values import Tensor, Value, Variable, build, item
+from ..values import Tensor, Value, Variable, build, each_index, item
 from . import densities, draws, tails
-from .algebra import check_factor, cholesky, matrix_product, product, solve_triangular, square_size
+from .algebra import (
+    all_finite,
+    check_factor,
+    cholesky,
+    matrix_product,
+    product,
+    solve_triangular,
+    square_size,
+)
 from .containers import as_matrix, transpose
 from .densities import check_simplex, multi_normal_cholesky, nonnegative, positive, times_log
 from .elementary import lbeta, lgamma, lmgamma, log1m_exp
@@ -58,7 +66,12 @@ def _drawn(ctx: Context, one: Callable[[Tensor], Tensor], mu: Tensor) -> Tensor:
     return out.read()
 
 
+def _check_diagonal(ctx: Context, factor: Tensor) -> None:
+    ctx.each(0, factor.shape[0], lambda k: ctx.check(factor.at(k, k) > 0))
+
+
 def _log_diagonal(ctx: Context, factor: Tensor) -> Node:
+    _check_diagonal(ctx, factor)
     return ctx.total(0, factor.shape[0], lambda k: ctx.g.log(factor.at(k, k)))
 
 
@@ -140,6 +153,7 @@ def _wishart_factor(sign: int, ctx: Context, w: Tensor, nu: Node, scale: Tensor)
 def _lkj(ctx: Context, factor: Tensor, eta: Node, *, of_factor: bool) -> Node:
     g, n = ctx.g, check_factor(ctx, "lkj_corr", factor)
     ctx.check(eta > 0)
+    _check_diagonal(ctx, factor)
 
     def row(k: Node) -> Node:
         left = n - k
@@ -222,7 +236,7 @@ def _dirichlet(ctx: Context, y: Tensor, shapes: Tensor) -> Node:
     g = ctx.g
 
     def term(p: Node, shape: Node) -> Node:
-        ctx.check(positive(shape))
+        ctx.check(shape > 0)
         return (shape - 1) * g.log(p) - lgamma(g, shape)
 
     def one(p: Tensor, a: Tensor) -> Node:
@@ -293,14 +307,50 @@ def _regression(name: str, place: int, ctx: Context, *args: Value) -> Value:
     return apply(ctx, name, [*args[:place], _predictor(ctx, x, alpha, beta), *rest])
 
 
-for _name, _plain, _place in [
-    ("normal_id_glm_lpdf", "normal_lpdf", 1),
-    ("bernoulli_logit_glm_lpmf", "bernoulli_logit_lpmf", 1),
-    ("binomial_logit_glm_lpmf", "binomial_logit_lpmf", 2),
-    ("poisson_log_glm_lpmf", "poisson_log_lpmf", 1),
-    ("neg_binomial_2_log_glm_lpmf", "neg_binomial_2_log_lpmf", 1),
+def _check_each(ctx: Context, name: str, test: Callable[..., Node], *args: Value) -> None:
+    shape = broadcast_shape(ctx, name, args)
+    each_index(ctx, shape, lambda *k: ctx.check(test(*(item(x, *k) for x in args))))
+
+
+def _unless_finite(ctx: Context, value: Node, *args: Value) -> Node:
+    """Stan looks for an argument that is not finite only if the density is not."""
+    for x in args:
+        ctx.check(ctx.g.finite(value) | all_finite(ctx, x))
+    return value
+
+
+def _finite_regression(name: str, place: int, ctx: Context, *args: Value) -> Value:
+    ctx.check(*(all_finite(ctx, x) for x in args if x.kind == "real"))
+    for scale in args[place + 3 :]:
+        _check_each(ctx, name, lambda x: x > 0, scale)
+    return _regression(name, place, ctx, *args)
+
+
+for _name, _plain in [
+    ("normal_id_glm_lpdf", "normal_lpdf"),
+    ("neg_binomial_2_log_glm_lpmf", "neg_binomial_2_log_lpmf"),
 ]:
-    builtin(DENSITIES, _name)(partial(_regression, _plain, _place))
+    builtin(DENSITIES, _name)(partial(_finite_regression, _plain, 1))
+
+
+@builtin(DENSITIES, "bernoulli_logit_glm_lpmf")
+def _bernoulli_regression(ctx: Context, *args: Value) -> Node:
+    return _unless_finite(ctx, item(_regression("bernoulli_logit_lpmf", 1, ctx, *args)), *args)
+
+
+@builtin(DENSITIES, "poisson_log_glm_lpmf")
+def _poisson_regression(ctx: Context, y: Value, x: Tensor, alpha: Value, beta: Tensor) -> Value:
+    predictor = _predictor(ctx, x, alpha, beta)
+    _check_each(ctx, "poisson_log_glm_lpmf", lambda eta: eta < math.inf, predictor)
+    return apply(ctx, "poisson_log_lpmf", [y, predictor])
+
+
+@builtin(DENSITIES, "binomial_logit_glm_lpmf")
+def _binomial_regression(ctx: Context, y: Value, trials: Value, *rest: Value) -> Value:
+    _check_each(ctx, "binomial_logit_glm_lpmf", lambda k, n: k <= n, y, trials)
+    return _finite_regression("binomial_logit_lpmf", 2, ctx, y, trials, *rest)
+
+
 builtin(DRAWS, "bernoulli_logit_glm_rng")(partial(_regression, "bernoulli_logit_rng", 0))
 
 
@@ -313,6 +363,8 @@ def _ordered_regression(ctx: Context, y: Value, x: Tensor, beta: Tensor, cuts: T
 def _categorical_regression(ctx: Context, y: Value, x: Tensor, alpha: Tensor, beta: Tensor) -> Node:
     def one(k: Node, row: Tensor) -> Node:
         logits = _predictor(ctx, transpose(ctx, as_matrix(beta)), alpha, row)
-        return item(apply(ctx, "categorical_logit_lpmf", [k, logits]))
+        assert isinstance(logits, Tensor)
+        return densities.categorical_logit(ctx, k, logits)
 
-    return _summed(ctx, "categorical_logit_glm_lpmf", one, (y, 0), (x, 1))
+    value = _summed(ctx, "categorical_logit_glm_lpmf", one, (y, 0), (x, 1))
+    return _unless_finite(ctx, value, x, alpha, beta)

@@ -10,7 +10,7 @@ from ..context import Context
 from ..errors import Unsupported
 from ..ir.graph import Node, Operand
 from ..values import Tensor, Value, build, count, each_index, item
-from . import elementary
+from . import elementary, integers
 from .table import builtin, elementwise, summed
 
 GROUP = "Reductions"
@@ -22,9 +22,13 @@ def _fold(ctx: Context, x: Tensor, first: Operand, step: Callable[[Node, Node], 
     return cell.value
 
 
-@builtin(GROUP, "sum")
 def total(ctx: Context, x: Tensor) -> Node:
     return _fold(ctx, x, 0 if x.kind == "int" else 0.0, lambda a, b: a + b)
+
+
+@builtin(GROUP, "sum")
+def _sum(ctx: Context, x: Tensor) -> Node:
+    return _fold(ctx, x, 0 if x.kind == "int" else 0.0, partial(integers.arithmetic, ctx, "add"))
 
 
 def sum_of_squares(ctx: Context, x: Tensor) -> Node:
@@ -33,7 +37,7 @@ def sum_of_squares(ctx: Context, x: Tensor) -> Node:
 
 @builtin(GROUP, "prod")
 def _product(ctx: Context, x: Tensor) -> Node:
-    return _fold(ctx, x, 1 if x.kind == "int" else 1.0, lambda a, b: a * b)
+    return _fold(ctx, x, 1 if x.kind == "int" else 1.0, partial(integers.arithmetic, ctx, "mul"))
 
 
 @builtin(GROUP, "mean")
@@ -73,6 +77,8 @@ def _dot(ctx: Context, a: Tensor, b: Tensor) -> Node:
 
 @builtin(GROUP, "squared_distance")
 def _squared_distance(ctx: Context, a: Value, b: Value) -> Node:
+    if isinstance(a, Node) and isinstance(b, Node):
+        ctx.check(ctx.g.finite(a), ctx.g.finite(b))
     return summed(ctx, "squared_distance", lambda x, y: (x - y) * (x - y), [a, b])
 
 
@@ -110,13 +116,13 @@ def softmax(ctx: Context, x: Tensor) -> Tensor:
 def _log_mix(ctx: Context, share: Value, a: Value, b: Node | None = None) -> Value:
     g = ctx.g
     if isinstance(share, Node) and isinstance(a, Node) and b is not None:
-        ctx.check(share >= 0, share <= 1)
+        ctx.check(share >= 0, share <= 1, a.eq(a), b.eq(b))
         return elementary.log_sum_exp(g, g.log(share) + a, elementary.log1m(g, share) + b)
     if isinstance(a, Tensor) and len(a.shape) > 1:
         raise Unsupported("log_mix on an array of vectors")
 
     def term(p: Node, log_density: Node) -> Node:
-        ctx.check(p >= 0, p <= 1)
+        ctx.check(p >= 0, p <= 1, g.finite(log_density))
         return g.log(p) + log_density
 
     return log_sum_exp(ctx, elementwise(ctx, "log_mix", term, [share, a]))
