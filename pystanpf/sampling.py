@@ -17,7 +17,7 @@ from pystanpf.density.problem import Problem
 from pystanpf.density.starts import Init, chain_starts, earlier_draws
 from pystanpf.population.outcome import draw
 from pystanpf.program.arguments import check_size, resolve_seed, whole
-from pystanpf.program.built import Built, digest_of
+from pystanpf.program.built import Built, digest_of, sources_of
 from pystanpf.program.data import Data, digest
 from pystanpf.program.settings import Settings
 from pystanpf.results.container import Layout, Names
@@ -125,7 +125,9 @@ def sample(
     layout = Layout(problem, coords, dims, observed, groups, dtypes)
     starts = chain_starts(problem, inits, chains, rng)
     request = Request(parsed, chains, settings, correct, max_attempts, starts)
-    store.begin({"program": digest_of(model), "data": digest(problem.data), "seed": seed})
+    store.begin(
+        {"program": digest_of(sources_of(model)), "data": digest(problem.data), "seed": seed}
+    )
     earlier = store.inherited() if start_from is None else earlier_draws(problem, start_from)
     usual = (
         getattr(start_from, "attrs", {}).get("correction_settings") if earlier is not None else None

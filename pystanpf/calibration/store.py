@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from pystanpf.calibration.replication import Record, Study
-from pystanpf.program.built import digest_of
+from pystanpf.calibration.revisions import earlier_forms
+from pystanpf.program.built import digest_of, sources_of
 from pystanpf.program.data import digest
 from pystanpf.program.files import read_json, write_json
 
@@ -53,6 +54,9 @@ class Store:
             return {}
         # The kernels agree to rounding, and a later version may compile what an earlier could not.
         stored = self._manifest["inputs"] | {"kernel": study.problem.model.kernel}
+        sources = sources_of(study.problem.model)
+        if stored.get("program") in map(digest_of, earlier_forms(sources)):
+            stored["program"] = digest_of(sources)
         if changed := [name for name, now in _inputs(study).items() if stored.get(name) != now]:
             raise self.refusal(", ".join(changed))
         files = {i: file for i in range(replications) if (file := self._path(i)).exists()}
@@ -89,7 +93,7 @@ def _inputs(study: Study) -> dict[str, Any]:
     """Describe all but the user's functions, which only their results can identify."""
     model = study.problem.model
     inputs = {
-        "program": digest_of(model),
+        "program": digest_of(sources_of(model)),
         "kernel": model.kernel,
         "data": digest(study.data),
         "observed": study.observed,

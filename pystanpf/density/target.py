@@ -104,6 +104,7 @@ def _load(path: str) -> ctypes.CDLL:
         ("pystanpf_watch", None, []),
         ("pystanpf_skip", None, []),
         ("pystanpf_order", number, [pointer, number]),
+        ("pystanpf_order_failure", ctypes.c_char_p, []),
         ("pystanpf_statements", None, [pointer, number]),
         ("pystanpf_rejected", flag, []),
         ("pystanpf_stop_on", None, [pointer]),
@@ -242,7 +243,7 @@ class Target:
 
         A row holds a value, particles, a seed and a proposal's code. A call with no particles
         returns the value. One with particles stores its estimate there, and returns 0, as do the
-        calls past the last row.
+        calls past the last row. One with -1 stores a number that identifies its arguments.
         """
         self._library.pystanpf_order(orders.ctypes.data, len(orders))
         try:
@@ -250,6 +251,11 @@ class Target:
         finally:
             calls = self._library.pystanpf_order(None, 0)
         return value, calls
+
+    @property
+    def failure(self) -> str:
+        """Why the last call that was ordered to run gave no estimate."""
+        return str(self._library.pystanpf_order_failure().decode(errors="replace"))
 
     @contextlib.contextmanager
     def without_filters(self, statements: Array | None = None) -> Iterator[None]:

@@ -27,8 +27,9 @@ STEP_K = 0.4  # The k̂ that the first of several steps aims at.
 MORE_PARTICLES = 4  # The factor, at an exchange.
 CHECKED = 8  # The sweep that only checks moves one member in so many,
 FEWEST_CHECKED = 100  # and can tell nothing from fewer than this.
-ESS_SHARE = 0.15  # Of the draws: sweeps go on until it is reached,
-FEWEST_MOVED = 0.02  # or until so few members move.
+# Sweeps go on until the ESS is the first share of the draws and the second has moved, or until one
+# sweep moves less than the third.
+ESS_SHARE, RENEWED, FEWEST_MOVED = 0.15, 0.8, 0.02
 
 
 @dataclass(frozen=True)
@@ -125,13 +126,15 @@ def _moving(
     else:
         result, mixture = _in_small_steps(result, source, mixture, most // 2, rng)
 
+    history = [result.members]
     while result.sweeps < most:
         members = result.members
         with density.stage("Moving the draws", "correction", total):
-            moved, refitted = moves.sweep(members, 1, source, density, mixture, rng)
-        shifting, mixture = checks.shifted(members, moved, mixture), refitted
-        # Missed mass comes in slowly, so one quiet sweep after a shift proves little.
-        settled = not (shifting or result.shifting)
+            moved, mixture = moves.sweep(members, 1, source, density, mixture, rng)
+        history.append(moved)
+        # Missed mass comes in slowly, so the test spans the later half of the sweeps.
+        shifting = checks.shifted(history[len(history) // 2 - 1], moved, mixture)
+        settled = not shifting and np.mean(moved.seeds != history[0].seeds) > RENEWED
         result = replace(
             result,
             members=moved,

@@ -257,6 +257,11 @@ def executable_for(model: Built, settings: Settings) -> str:
     return str(model._exe_file)
 
 
-def digest_of(model: Built) -> str:
-    """Identify the program by its text. Stored runs hold this, so it never changes."""
-    return digest([model.code(), *sorted(model._program.includes.values())])
+def sources_of(model: Built) -> list[str]:
+    """Return the program's text, and then that of each file that it includes."""
+    return [model.code(), *model._program.includes.values()]
+
+
+def digest_of(sources: Sequence[str]) -> str:
+    """Identify a program by its `sources_of`. Stored runs hold this, so it never changes."""
+    return digest([sources[0], *sorted(sources[1:])])

@@ -8,7 +8,7 @@ from importlib import metadata
 from typing import Any
 
 from pystanpf.population.outcome import Outcome
-from pystanpf.program.built import digest_of
+from pystanpf.program.built import digest_of, sources_of
 
 _PACKAGES = "pystanpf", "cmdstanpy", "bridgestan", "arviz", "numpy"
 
@@ -21,7 +21,7 @@ def attributes(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
         "inference_library": "pystanpf",
         "inference_library_version": versions["pystanpf"],
         "versions": json.dumps({**versions, "stan": problem.stan_version}),
-        "program": digest_of(problem.model),
+        "program": digest_of(sources_of(problem.model)),
         "kernel": problem.model.kernel,
         "parameters": " ".join(problem.parameters),
         "sampler": run.sampler if run else "importance",

@@ -35,6 +35,7 @@ struct Problem {
   std::uint64_t repeat = 0;  // How many calls in this evaluation had the same seed and y.
   std::function<std::vector<Scalars>()> own_scalars = nullptr;  // By argument.
   int model = 0;                                                // Its number in the program.
+  std::function<std::string(int)> nan_at = nullptr;  // Names a covariate that is NaN at a step.
 };
 
 inline std::uint64_t noise_key(const Problem& problem, std::uint64_t seed) {

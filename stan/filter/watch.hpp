@@ -186,7 +186,13 @@ PYSTANPF_EXPORT void pystanpf_forget_calls() { pystanpf::WeighedCalls::here().fo
 // Until it is called with null, this thread's calls follow `table`. Returns how many calls were
 // made under the last one.
 PYSTANPF_EXPORT int pystanpf_order(pystanpf::Order* table, int count) {
-  return std::exchange(pystanpf::Orders::here(), {table, count, 0}).taken;
+  pystanpf::Orders& orders = pystanpf::Orders::here();
+  orders.table = table, orders.count = count;
+  return std::exchange(orders.taken, 0);
+}
+
+PYSTANPF_EXPORT const char* pystanpf_order_failure() {
+  return pystanpf::Orders::here().failure.c_str();
 }
 
 // Until it is called with null, this thread's target mutes and records its statements.
