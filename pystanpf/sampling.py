@@ -13,9 +13,12 @@ from typing import Any
 import numpy as np
 
 from pystanpf import arviz_compat
-from pystanpf.density.problem import Problem
+from pystanpf.density.prior import Prior
+from pystanpf.density.problem import Array, Problem
 from pystanpf.density.starts import Init, chain_starts, earlier_draws
-from pystanpf.population.outcome import draw
+from pystanpf.panels.fit import draw_panel, locate_panel
+from pystanpf.panels.structure import NoPanel
+from pystanpf.population.outcome import Outcome, draw
 from pystanpf.program.arguments import check_size, resolve_seed, whole
 from pystanpf.program.built import Built, digest_of, sources_of
 from pystanpf.program.data import Data, digest
@@ -27,6 +30,7 @@ from pystanpf.results.verdict import verdict
 from pystanpf.running.budget import Budget
 from pystanpf.running.call import evaluating
 from pystanpf.running.checkpoint import Checkpoint
+from pystanpf.running.evaluator import Evaluator
 from pystanpf.running.progress import PosteriorWarning
 from pystanpf.sources.locate import locate
 from pystanpf.sources.options import Options
@@ -141,16 +145,9 @@ def sample(
         threads=parsed.parallel_chains,
         checkpoint=store,
     ) as evaluator:
-        posterior = locate(
-            evaluator,
-            rng,
-            inits=starts,
-            earlier=earlier,
-            usual=usual and Settings(**json.loads(usual)),
-            settings=settings,
-            exact=request.exact,
+        outcome, no_panel = _outcome(
+            evaluator, request, earlier, usual and Settings(**json.loads(usual)), rng
         )
-        outcome = draw(posterior, request, seconds_to_generate(posterior), rng)
         budget.allot()
         result = result_of(outcome, rng, derived_late=request.may_use_importance)
 
@@ -166,6 +163,36 @@ def sample(
             "search.")  # fmt: skip
     for message in said:
         warnings.warn(message, PosteriorWarning, stacklevel=2)
-    attrs = attributes(outcome, said) | {"seed": seed, "seconds": time.perf_counter() - began}
+    attrs = attributes(outcome, said, no_panel) | {
+        "seed": seed,
+        "seconds": time.perf_counter() - began,
+    }
     warmed = outcome.run.warmup if outcome.run else None
-    return layout.assemble(result.kept, result.raw, warmed, attrs)
+    units = outcome.panel.logliks if outcome.panel else None
+    return layout.assemble(result.kept, result.raw, warmed, units, attrs)
+
+
+def _outcome(
+    evaluator: Evaluator,
+    request: Request,
+    earlier: Array | None,
+    usual: Settings | None,
+    rng: np.random.Generator,
+) -> tuple[Outcome, str]:
+    """Fit by units where the program is a panel. Otherwise, also say why it is none."""
+    prior = Prior(evaluator.problem)
+    try:
+        if request.exact or not request.may_use_importance:
+            raise NoPanel("the call names a filter or asks for chains")
+        known = np.array(request.starts) if earlier is None and request.starts else earlier
+        found = locate_panel(evaluator, prior, known, rng)
+    except NoPanel as error:
+        no_panel = str(error)
+    else:
+        late = seconds_to_generate(evaluator, found.typical, found.tuner.whole[0], weighed=False)
+        return draw_panel(found, request, late, rng), ""
+    given = {"settings": request.settings, "exact": request.exact, "usual": usual}
+    posterior = locate(evaluator, prior, rng, inits=request.starts, earlier=earlier, **given)
+    exact, x = posterior.exact.settings, posterior.region.points[0]
+    late = seconds_to_generate(evaluator, exact, x, weighed=True)
+    return draw(posterior, request, late, rng), no_panel

@@ -16,7 +16,7 @@ from scipy.sparse import csgraph, lil_array
 from pystanpf.compiler import mir
 from pystanpf.compiler.terms import Density, Term, find_terms
 from pystanpf.density.problem import Array, Problem
-from pystanpf.density.target import Target
+from pystanpf.density.target import NotOurs, Target
 from pystanpf.program.built import Built, translation_of
 from pystanpf.program.names import declared_as
 from pystanpf.program.settings import Settings
@@ -24,6 +24,8 @@ from pystanpf.program.settings import Settings
 STAN_SD = 1.2  # Of Stan's own initial values, which are uniform from -2 to 2.
 WIDEST = 2.0  # In an unconstrained sd. Beyond, a prior says little of where to look.
 FLAT = 30.0  # The sd of a normal that gives an improper prior a mode.
+FAR = 1.5  # From the start, for a coordinate to be suspected of a neck.
+MEASURED = 20  # Elements of a variable.
 DROP = 5.0  # Nats: the fall that `width` looks for.
 
 _SYMMETRIC = {"normal", "std_normal", "student_t", "cauchy", "double_exponential", "logistic"}
@@ -50,6 +52,8 @@ class Factors:
 
 class Prior:
     def __init__(self, problem: Problem) -> None:
+        if problem.size == 0:
+            raise NotOurs("the program has no parameters; use model.sample(fixed_param=True)")
         self.problem, self._density = problem, _density_of(problem.model)
         self._target = Target(problem, Settings(), one_thread=True)
         terms = self._density.terms
@@ -79,23 +83,44 @@ class Prior:
                 break
         return float(step[i] / math.sqrt(2 * DROP))
 
+    def widths(self, x: Array) -> Array:
+        """The later elements of a long variable are taken to be like its first few."""
+        sds = np.empty(len(x))
+        for name in dict.fromkeys(self.owners):
+            own = np.flatnonzero(self.owners == name)
+            first = [self.width(x, i) for i in own[:MEASURED]]
+            sds[own] = np.r_[first, np.full(len(own) - len(first), np.median(first))]
+        return sds
+
+    @functools.cached_property
     def mode_and_sds(self) -> tuple[Array, Array]:
-        """Say where to look for the posterior. Where the prior does not, Stan's defaults serve."""
+        """Where to look for the posterior. Where the prior does not say, Stan's defaults serve.
+
+        A hierarchical prior is highest deep in its neck, so a coordinate that leads there is held.
+        """
         start = self._inside()
+        mode = self._climb(start, np.zeros(len(start), bool))
+        sds, held = self.widths(mode), np.zeros(len(start), bool)
+        for k in np.flatnonzero(np.abs(mode - start) > FAR)[:MEASURED]:
+            back = self.widths(np.where(np.arange(len(mode)) == k, start, mode))
+            held[k] = np.delete(np.log(back / sds), k).max(initial=0) > 1
+        if held.any():
+            mode = self._climb(start, held)
+            sds = self.widths(mode)
+        lost = held | (np.abs(mode - start) > FLAT / 2) & (sds > WIDEST) | (sds < 1e-8)
+        return np.where(lost, start, mode), np.where(lost, STAN_SD, np.minimum(sds, WIDEST))
+
+    def _climb(self, start: Array, held: NDArray[np.bool_]) -> Array:
         worst = 1e3 + 2 * abs(np.nan_to_num(self.value(start), neginf=0))
 
         def objective(x: Array) -> tuple[float, Array]:
             value, gradient = self.value_and_gradient(x)
             shift = (x - start) / FLAT
             # The line search gives up at an infinite value, and backs away from a merely bad one.
-            return min(float(shift @ shift) / 2 - value, worst), shift / FLAT - gradient
+            return min(float(shift @ shift) / 2 - value, worst), (shift / FLAT - gradient) * ~held
 
         with np.errstate(all="ignore"):
-            mode = optimize.minimize(objective, start, jac=True, method="L-BFGS-B").x
-        sds = np.array([self.width(mode, i) for i in range(len(mode))])
-        # A mode this far out is that of the added normal, or the neck of a hierarchical prior.
-        lost = (np.abs(mode - start) > FLAT / 2) & (sds > WIDEST) | (sds < 1e-8)
-        return np.where(lost, start, mode), np.where(lost, STAN_SD, np.minimum(sds, WIDEST))
+            return np.asarray(optimize.minimize(objective, start, jac=True, method="L-BFGS-B").x)
 
     def _inside(self) -> Array:
         """Return a point of the support, which may be far narrower than the declared bounds."""

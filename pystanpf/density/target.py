@@ -31,6 +31,10 @@ class ProgramError(RuntimeError):
     """Stan stops the run, as for a wrong index or size. A domain error only rejects a point."""
 
 
+class NotOurs(ValueError):
+    """The program has no parameters, or no filter whose settings the data's `pf` controls."""
+
+
 def fresh_seed(settings: Settings, rng: np.random.Generator) -> Settings:
     return replace(settings, seed=int(rng.integers(2**53)))
 
@@ -92,7 +96,7 @@ def _one_thread() -> Iterator[None]:
 def _load(path: str) -> ctypes.CDLL:
     library = ctypes.CDLL(path)
     if not hasattr(library, "pystanpf_watch"):
-        raise ValueError(NO_FILTER)
+        raise NotOurs(NO_FILTER)
     pointer, flag, number = ctypes.c_void_p, ctypes.c_bool, ctypes.c_int
     for name, result, arguments in [
         ("bs_model_construct", pointer, [ctypes.c_char_p, ctypes.c_uint, pointer]),
@@ -273,11 +277,11 @@ class Target:
             self._library.pystanpf_statements(None, 0)
             self._library.pystanpf_report()
 
-    def report(self, x: Array) -> str:
+    def report(self, x: Array, orders: Array | None = None) -> str:
         """Evaluate the density. `calls_in` reads the result: each call that completed."""
         self._library.pystanpf_watch()
         try:
-            self.value(x)
+            self.value(x) if orders is None else self.under(x, orders)
         finally:
             report = self._library.pystanpf_report()
         return str(report.decode(errors="replace"))

@@ -27,14 +27,20 @@ UNSORTED = 0.4  # A resampler that blends, against one that sorts and copies.
 REVERSE = 2.0  # A value and its gradient, against a value.
 
 
-def of_value(settings: Settings, survey: Survey) -> float:
+def of_step(settings: Settings, *, discrete: bool) -> float:
+    """Return the cost of the filter's own work, apart from any tries."""
     count = settings.particles
     cost = count * PROPOSALS[settings.proposal or "bootstrap"]
     if settings.resampling not in UNBIASED:
         cost *= UNSORTED
     if settings.proposal == "twisted":
         pilot = min(max(count / 4, min(count, 256), 128), 2048)  # As in stan/twist/twist.hpp.
-        cost = STEERED_COUNTS * cost + PILOTS * pilot if survey.discrete else cost + SWEEPS
+        cost = STEERED_COUNTS * cost + PILOTS * pilot if discrete else cost + SWEEPS
+    return cost
+
+
+def of_value(settings: Settings, survey: Survey) -> float:
+    count, cost = settings.particles, of_step(settings, discrete=survey.discrete)
     if (settings.tries or 1) > 1:  # A trial of each step, and all the tries at one or two.
         cost += UNSORTED * count * (1 + 2 * (settings.tries or 1) / survey.steps)
     return (cost + CALL / survey.steps) * (powers.RUNS if survey.powered else 1)

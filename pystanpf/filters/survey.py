@@ -11,17 +11,13 @@ import numpy as np
 from pystanpf.density import powers
 from pystanpf.density.blind_spots import blind_spots
 from pystanpf.density.problem import Array
-from pystanpf.density.target import NO_FILTER, FilterCall, Target
+from pystanpf.density.target import NO_FILTER, FilterCall, NotOurs, Target
 from pystanpf.program.settings import Settings
 from pystanpf.running.evaluator import Evaluator
 
 LARGEST_TWISTED_STATE = 256  # As in stan/twist/twist.hpp.
 # Tried in turn, until one gives a density somewhere.
 FILTERS = (Settings.exact(64), Settings.exact(256, proposal="twisted"), Settings.exact(4096))
-
-
-class NotOurs(ValueError):
-    """The program has no parameters, or no filter whose settings the data's `pf` controls."""
 
 
 @dataclass(frozen=True)

@@ -67,12 +67,15 @@ def bridge(
     *,
     exchanges: int,
     sweeps: int,
+    checked: bool = True,
 ) -> Bridged:
     """Return `draws` members of each sub-population, with up to so many exchanges and sweeps.
 
     If the time runs out, it returns the last population that had reached the posterior.
     """
     result = _in_one_step(raw, density, draws, rng)
+    if not checked:
+        return result
     with if_time_allows():
         for better in _exchanging(result, exchanges, rng):
             result = better

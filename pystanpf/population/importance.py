@@ -65,11 +65,14 @@ def draw(
     shape: tuple[int, int],
     rng: np.random.Generator,
     *,
+    wanted: float,
     fewest: int,
 ) -> tuple[Population, Batches]:
-    """Draw enough to resample to `shape`, and `fewest` at least, or what there is time for."""
+    """Draw for a result of this shape, until the ESS is as `wanted` and there are `fewest` draws.
+
+    If the time runs out, return those so far.
+    """
     chains, total = shape[0], math.prod(shape)
-    wanted = wanted_ess(state, total)
     parts: list[Population] = []
     source = Batches([])
     count = min(max(total // BATCHES, min(round_size(state.size), total)), LARGEST_BATCH)

@@ -32,21 +32,24 @@ SWEEPS = 8  # For each further attempt that the user allows.
 
 
 @dataclass(frozen=True)
+class Panel:
+    """What a fit by units adds."""
+
+    shared: tuple[str, ...]  # The variables that have a shared part,
+    own: tuple[str, ...]  # and those that have a part of some unit's.
+    logliks: Array  # By chain, draw and unit.
+    smoothing_error: float
+
+
+@dataclass(frozen=True)
 class Outcome:
     evaluator: Evaluator
     run: Run | None  # If the source was chains.
     bridged: Bridged | None  # Unless their draws stand as they are.
+    exact: Settings  # The filter that has the last word. In a panel, it is a typical call's.
     value_sd: float  # Of the source's filter.
     evidence: Evidence = UNMEASURED
-
-    @property
-    def exact(self) -> Settings:
-        """The filter that has the last word."""
-        if self.bridged is None:
-            assert self.run is not None
-            return self.run.used.settings
-        assert isinstance(self.bridged.density, Estimator)
-        return self.bridged.density.settings
+    panel: Panel | None = None
 
     @property
     def points(self) -> Array:
@@ -78,7 +81,7 @@ def draw(
         sd = used.quality.value_sd
         if not weighed:
             budget.allot()
-            return _with_evidence(Outcome(evaluator, run, None, sd), warp, rng)
+            return _with_evidence(Outcome(evaluator, run, None, used.settings, sd), warp, rng)
         budget.allot()
         proposed = run.own_values()
         budget.allot(weighing, generating)
@@ -90,14 +93,14 @@ def draw(
         state = importance.refined(density, posterior.adaptation, request.total, rng)
         efficiency = state.rounds[-1].efficiency if state.rounds else 0.6
         fewest = request.total if state.rounds else 0  # An update stops when it has enough.
-        runs = importance.wanted_ess(state, request.total) / efficiency
-        runs = min(runs, importance.MOST_PROPOSED * request.total)
+        wanted = importance.wanted_ess(state, request.total)
+        runs = min(wanted / efficiency, importance.MOST_PROPOSED * request.total)
         runs, later = max(round(runs), fewest), 0.7 * request.total * generating
         work = f"{runs:,} weighted draws ({label(density.settings)})"
         evaluator.workers.forecast(work, 1.15 * runs * weighing + later)
         budget.allot(runs * weighing, later)
         shape = request.chains, request.options.draws
-        raw, source = importance.draw(density, state, shape, rng, fewest=fewest)
+        raw, source = importance.draw(density, state, shape, rng, wanted=wanted, fewest=fewest)
         posterior = replace(posterior, adaptation=replace(state, mixture=source.mixtures[-1]))
 
     bridged = bridge(
@@ -110,7 +113,8 @@ def draw(
         exchanges=0 if request.exact else request.remedies,
         sweeps=SWEEPS * request.remedies * request.may_use_importance,
     )
-    return _with_evidence(Outcome(evaluator, run, bridged, sd), warp, rng)
+    assert isinstance(bridged.density, Estimator)
+    return _with_evidence(Outcome(evaluator, run, bridged, bridged.density.settings, sd), warp, rng)
 
 
 def _source(
@@ -133,8 +137,6 @@ def _source(
 def _with_evidence(outcome: Outcome, warp: Warp | None, rng: np.random.Generator) -> Outcome:
     evaluator, run, bridged = outcome.evaluator, outcome.run, outcome.bridged
     draws = outcome.points.reshape(-1, evaluator.problem.size)
-    if checkpoint := evaluator.workers.checkpoint:
-        checkpoint.keep_draws(draws[:: max(len(draws) // 4000, 1)])
     if bridged is None and run is not None and run.sampler != "pmmh":
         return replace(outcome, evidence=Evidence(note="It needs the weights: leave correct out."))
     with if_time_allows():
@@ -146,8 +148,15 @@ def _with_evidence(outcome: Outcome, warp: Warp | None, rng: np.random.Generator
             values = bridged.members.values if bridged else run.own_values()  # type: ignore[union-attr]
             density = Estimator(evaluator, outcome.exact)
             whole = evidence.of_members(density, outcome.points, values, warp, rng)
-        evaluator.workers.budget.allot()
-        return replace(
-            outcome, evidence=whole.over(prior_mass(evaluator, rng.choice(draws, 3), rng))
-        )
+        return normalised(outcome, whole, rng)
     return outcome
+
+
+def normalised(outcome: Outcome, whole: Evidence, rng: np.random.Generator) -> Outcome:
+    """Give an outcome its evidence, from the integral of the program's whole density."""
+    evaluator = outcome.evaluator
+    draws = outcome.points.reshape(-1, evaluator.problem.size)
+    if checkpoint := evaluator.workers.checkpoint:
+        checkpoint.keep_draws(draws[:: max(len(draws) // 4000, 1)])
+    evaluator.workers.budget.allot()
+    return replace(outcome, evidence=whole.over(prior_mass(evaluator, rng.choice(draws, 3), rng)))

@@ -46,9 +46,10 @@ def prior_mass(evaluator: Evaluator, points: Array, rng: np.random.Generator) ->
     factors = prior.factorise(points)
     base = prior.value(factors.point)
     log_mass, variance = factors.known + base, 0.0
+    alike: dict[bytes, Evidence] = {}
     for group in factors.groups:
         part = _Part(evaluator, prior, factors.point, group, base)
-        found = _by_quadrature(part) if len(group) == 1 else _by_mixture(part, rng)
+        found = _lone(part, alike) if len(group) == 1 else _by_mixture(part, rng)
         if not math.isfinite(found.log_value):
             names = [as_in_stan(evaluator.problem.stan.param_unc_names()[i]) for i in group[:3]]
             return Evidence(
@@ -92,6 +93,17 @@ class _Part:
 
     def stage(self, name: str, account: str, runs: float) -> contextlib.AbstractContextManager[Any]:
         return self.evaluator.progress.stage("Normalising the prior", "correction", runs)
+
+
+def _lone(part: _Part, alike: dict[bytes, Evidence]) -> Evidence:
+    """The elements of a variable often have one prior, and then share one integral."""
+    level, *others = part.values(np.array([[0.1], [-1.3], [0.7], [2.1]]))
+    if not np.isfinite([level, *others]).all():
+        return _by_quadrature(part)
+    key = part.prior.owners[part.group].tobytes() + np.round(others - level, 6).tobytes()
+    if key not in alike:
+        alike[key] = _by_quadrature(part).over(Evidence(level, 0))
+    return alike[key].over(Evidence(-level, 0))
 
 
 def _by_quadrature(part: _Part) -> Evidence:
@@ -138,5 +150,7 @@ def _by_mixture(part: _Part, rng: np.random.Generator) -> Evidence:
     warp = find_warp(part.slope, modes[0].mean, modes[0].root @ modes[0].root.T)
     state = Adaptation(search.mixture_of(modes).under(warp, rng)).settled(part, rng)
     state = importance.refined(part, state, DRAWS, rng)
-    log_weights = importance.draw(part, state, (1, DRAWS), rng, fewest=DRAWS)[0].log_weights
+    log_weights = importance.draw(part, state, (1, DRAWS), rng, wanted=0, fewest=DRAWS)[
+        0
+    ].log_weights
     return Evidence() if Weights.of(log_weights).heavy_tailed else evidence.of_weights(log_weights)

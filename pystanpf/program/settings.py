@@ -13,7 +13,7 @@ import numpy.typing as npt
 
 _LENGTH = 16
 # A choice's code in `pf` is its position here, counted from 1. New ones go at the end.
-_CHOICES = {
+CHOICES = {
     "proposal": ("bootstrap", "optimal", "ekf", "ukf", "custom", "twisted"),
     "resampling": (
         "moments", "ordered", "systematic", "multinomial",
@@ -117,8 +117,8 @@ class Settings:
         for entry, (name, value) in enumerate(self._items()):
             if value is None:
                 continue
-            if name in _CHOICES:
-                pf[entry] = _CHOICES[name].index(value) + 1
+            if name in CHOICES:
+                pf[entry] = CHOICES[name].index(value) + 1
             else:
                 pf[entry] = _ZERO if name in _FRACTIONS and value == 0 else value
         return pf
@@ -137,9 +137,9 @@ class Settings:
             if entry > len(names):
                 raise ValueError(f"pf[{entry}] is {value}, but this version knows no such setting.")
             name = names[entry - 1]
-            if name in _CHOICES:
-                code = _whole(f"pf[{entry}] ({name})", value, 1, len(_CHOICES[name]))
-                given[name] = _CHOICES[name][code - 1]
+            if name in CHOICES:
+                code = _whole(f"pf[{entry}] ({name})", value, 1, len(CHOICES[name]))
+                given[name] = CHOICES[name][code - 1]
             else:
                 given[name] = 0.0 if name in _FRACTIONS and value == _ZERO else value
         return cls(**given)
@@ -154,14 +154,14 @@ class Settings:
 
 def linearises(pf: object) -> bool:
     """Tell whether prepared data's ``pf``, which may be invalid, names one of `LINEARISING`."""
-    codes = [_CHOICES["proposal"].index(name) + 1 for name in LINEARISING]
+    codes = [CHOICES["proposal"].index(name) + 1 for name in LINEARISING]
     return isinstance(pf, list) and len(pf) > 2 and pf[2] in codes
 
 
 def _checked(name: str, value: Any) -> str | float:
-    if name in _CHOICES:
-        if value not in _CHOICES[name]:
-            choices = ", ".join(map(repr, _CHOICES[name]))
+    if name in CHOICES:
+        if value not in CHOICES[name]:
+            choices = ", ".join(map(repr, CHOICES[name]))
             raise ValueError(f"{name} is {value!r}, but must be one of {choices}.")
         return str(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -19,6 +19,7 @@ from pystanpf.sources.chain import Draws
 if TYPE_CHECKING:
     import xarray
 
+UNITS = "unit_loglik"  # A panel's variable in `log_likelihood`.
 FORMAT = 2  # Of the groups and attributes. Raise it when one changes its meaning.
 
 Names = str | Sequence[str] | None
@@ -55,7 +56,7 @@ class Layout:
 
         blank = variables(self.names, np.zeros((1, 1, len(self.names))))
         renamed = {k for given in groups.values() if isinstance(given, Mapping) for k in given}
-        if unknown := set(self.dims) - set(blank) - set(self.data) - renamed:
+        if unknown := set(self.dims) - set(blank) - set(self.data) - renamed - {UNITS}:
             raise ValueError(f"dims names {sorted(unknown)}, found in neither the model nor data")
         self.moved = {
             group: _renaming(group, given, blank, problem) for group, given in groups.items()
@@ -63,6 +64,7 @@ class Layout:
         self.gone = {old for names in self.moved.values() for old in names.values()}
         if groups["log_likelihood"] is None and "log_lik" in blank:  # It stays in `posterior` too.
             self.moved["log_likelihood"] = {"log_lik": "log_lik"}
+        self.wants_units = groups["log_likelihood"] is None
         self.dtypes = _dtypes(dtypes, blank)
         self._groups("", Draws(np.zeros((1, 1, len(self.names))), {}))
         self._dataset(self.data, leading=())
@@ -111,8 +113,14 @@ class Layout:
         return {f"{prefix}posterior": self._dataset(rest), **groups}
 
     def assemble(
-        self, kept: Draws, raw: Draws | None, warmup: Draws | None, attrs: Mapping[str, Any]
+        self,
+        kept: Draws,
+        raw: Draws | None,
+        warmup: Draws | None,
+        units: Array | None,
+        attrs: Mapping[str, Any],
     ) -> Any:
+        """`units` has a panel's marginal log-likelihoods, which serve if the program gives none."""
         groups = self._groups("", kept)
         for prefix, draws in ("raw_", raw), ("warmup_", warmup):
             groups |= self._groups(prefix, draws) if draws else {}
@@ -122,6 +130,9 @@ class Layout:
         if "log_likelihood" in groups:
             observed = [self.data[name] for name in self.observed]
             groups["log_likelihood"] = without_missing(groups["log_likelihood"], observed)
+        elif units is not None and self.wants_units:
+            units = units[:, : kept.values.shape[1]]
+            groups["log_likelihood"] = without_missing(self._dataset({UNITS: units}), [])
         attrs = {"pystanpf_format": FORMAT, **attrs}
         groups["posterior"].attrs.update(attrs)
         return arviz_compat.container(groups, attrs)

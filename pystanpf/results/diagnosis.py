@@ -10,11 +10,14 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from pystanpf.density.prior import STAN_SD
+from pystanpf.density.prior import STAN_SD, Prior
 from pystanpf.density.problem import Array, Problem
 from pystanpf.density.starts import initial_values
 from pystanpf.filters import choice, measure, screen
 from pystanpf.filters.estimator import Estimator
+from pystanpf.filters.survey import Survey
+from pystanpf.panels.fit import locate_panel
+from pystanpf.panels.structure import NoPanel
 from pystanpf.program.arguments import resolve_seed, whole
 from pystanpf.program.built import Built
 from pystanpf.program.data import Data
@@ -125,7 +128,7 @@ def diagnose(  # type: ignore[misc]
         if given:
             posterior = _around(evaluator, given[0], settings, rng)
         else:
-            posterior = locate(evaluator, rng, settings=settings)
+            posterior = _located(evaluator, settings, rng)
         diagnosis = _measure(posterior, settings, replicates, rng)
     for message in evaluator.progress.warnings:
         warnings.warn(message, PosteriorWarning, stacklevel=2)
@@ -133,6 +136,38 @@ def diagnose(  # type: ignore[misc]
         return diagnosis
     print(diagnosis)
     return diagnosis.recommended
+
+
+def _located(
+    evaluator: Evaluator, settings: Settings | None, rng: np.random.Generator
+) -> Posterior:
+    """A panel is found by its units, and then measured as a whole."""
+    prior = Prior(evaluator.problem)
+    try:
+        points = locate_panel(evaluator, prior, None, rng).tuner.whole
+    except NoPanel:
+        return locate(evaluator, prior, rng, settings=settings)
+    evaluator, program = first_look(evaluator, list(points), [], [settings], rng)
+    return _at(
+        evaluator,
+        program,
+        search.Cloud(points.mean(axis=0), np.diag(points.std(axis=0))),
+        points,
+        rng,
+    )
+
+
+def _at(
+    evaluator: Evaluator,
+    program: Survey,
+    cloud: search.Cloud,
+    points: Array,
+    rng: np.random.Generator,
+) -> Posterior:
+    exact = choice.choose_exact(evaluator, program, points, rng)
+    assert exact is not None
+    state = Adaptation(search.mixture_of([cloud]))
+    return Posterior(evaluator, program, Region(cloud.mean, cloud.root, points), exact, state)
 
 
 def _around(
@@ -144,10 +179,7 @@ def _around(
     steady = Estimator(evaluator, Settings.exact(AROUND, proposal=proposal))
     start = search.Cloud(x, STAN_SD / 10 * np.eye(len(x)), pinned=True)
     [cloud] = search.search(steady, [start], rng)
-    region = Region(x, cloud.root, cloud.draw(POINTS, rng))
-    exact = choice.choose_exact(evaluator, program, region.points, rng)
-    assert exact is not None
-    return Posterior(evaluator, program, region, exact, Adaptation(search.mixture_of([cloud])))
+    return _at(evaluator, program, cloud, cloud.draw(POINTS, rng), rng)
 
 
 def _measure(

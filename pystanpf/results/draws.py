@@ -14,11 +14,11 @@ from pystanpf.density.problem import Array
 from pystanpf.density.target import Target
 from pystanpf.population.members import Population
 from pystanpf.population.outcome import Outcome
+from pystanpf.program.settings import Settings
 from pystanpf.running.evaluator import Evaluator
 from pystanpf.running.monitor import Stopped
 from pystanpf.sources.chain import Draws
 from pystanpf.sources.chains import FEWEST_KEPT
-from pystanpf.sources.locate import Posterior
 
 _EVENTS = ("diverging", "reached_max_treedepth")
 
@@ -43,12 +43,9 @@ def _has_derived(evaluator: Evaluator) -> bool:
     return len(evaluator.problem.names(derived=True)) > len(evaluator.problem.names())
 
 
-def seconds_to_generate(posterior: Posterior) -> float:
+def seconds_to_generate(evaluator: Evaluator, exact: Settings, x: Array, *, weighed: bool) -> float:
     """Return the time that one draw's derived quantities take."""
-    if not _has_derived(posterior.evaluator):
-        return 0.0
-    draw = posterior.region.points[0], 1, True
-    return posterior.evaluator.seconds(generate, posterior.exact.settings, draw)
+    return evaluator.seconds(generate, exact, (x, 1, weighed)) if _has_derived(evaluator) else 0.0
 
 
 def result_of(outcome: Outcome, rng: np.random.Generator, *, derived_late: bool) -> Result:
@@ -101,14 +98,17 @@ def _with_derived(
 ) -> tuple[Population, Array, str]:
     """Return the members that there was time for, their variables, and any complaint.
 
-    Each runs under the seed of its own estimate, so the states are as exact as the parameters.
+    Each runs under the seed of its own estimate, so the states are as exact as the parameters. In a
+    panel each call had a filter of its own, and the states measure theirs.
     """
     evaluator = outcome.evaluator
     fresh = np.diff(members.seeds, prepend=-1) != 0
     places, chains = np.nonzero(fresh.T)  # By place, so that a lack of time cuts all chains alike.
     distinct = members[chains, places]
     stan_seeds = rng.integers(2**31, size=len(places)).tolist()
-    draws = [(x, seed, True) for x, seed in zip(distinct.points, stan_seeds, strict=True)]
+    draws = [
+        (x, seed, not outcome.panel) for x, seed in zip(distinct.points, stan_seeds, strict=True)
+    ]
     with evaluator.progress.stage("Generating quantities", "correction", len(draws)):
         results = evaluator.map(generate, outcome.exact, draws, distinct.seeds, partial=True)
     length = places[len(results)] if len(results) < len(places) else fresh.shape[1]

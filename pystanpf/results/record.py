@@ -13,7 +13,7 @@ from pystanpf.program.built import digest_of, sources_of
 _PACKAGES = "pystanpf", "cmdstanpy", "bridgestan", "arviz", "numpy"
 
 
-def attributes(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
+def attributes(outcome: Outcome, warnings: list[str], no_panel: str) -> dict[str, Any]:
     problem, progress = outcome.evaluator.problem, outcome.evaluator.progress
     run, bridged = outcome.run, outcome.bridged
     versions = {name: metadata.version(name) for name in _PACKAGES}
@@ -40,6 +40,12 @@ def attributes(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
         "tuning_gradients": progress.gradients["tuning"],
         **{f"{k}_seconds": progress.seconds[k] for k in ("tuning", "sampling", "correction")},
     }
+    attrs["structure"] = f"joint, since {no_panel}"
+    if panel := outcome.panel:
+        attrs["structure"], attrs["units"] = "panel", panel.logliks.shape[-1]
+        attrs["shared_parameters"] = " ".join(panel.shared)
+        attrs["unit_parameters"] = " ".join(panel.own)
+        attrs["smoothing_error"] = panel.smoothing_error
     if bridged:
         attrs["correction_settings"] = json.dumps(dataclasses.asdict(outcome.exact))
         attrs["pareto_k"] = bridged.weights.pareto_k

@@ -18,7 +18,7 @@ from pystanpf.density.problem import Array
 from pystanpf.filters import choice, cost, measure, screen
 from pystanpf.filters.choice import Exact
 from pystanpf.filters.estimator import Estimator
-from pystanpf.filters.survey import NotOurs, Survey, survey
+from pystanpf.filters.survey import Survey, survey
 from pystanpf.program.settings import Settings
 from pystanpf.running.evaluator import Evaluator
 from pystanpf.running.progress import duration
@@ -69,6 +69,7 @@ def first_look(
 
 def locate(
     evaluator: Evaluator,
+    prior: Prior,
     rng: np.random.Generator,
     *,
     inits: Sequence[Array] = (),
@@ -81,12 +82,9 @@ def locate(
 
     The user may have named `settings`, and `exact`.
     """
-    if evaluator.problem.size == 0:
-        raise NotOurs("the program has no parameters; use model.sample(fixed_param=True)")
     inits = list({x.tobytes(): x for x in inits}.values())
-    prior = Prior(evaluator.problem)
     if earlier is None:
-        centre, sds = prior.mode_and_sds()
+        centre, sds = prior.mode_and_sds
         noise = rng.standard_normal((CANDIDATES, len(sds)))
         others = [centre, *(centre + sds * noise[:-20]), *(STAN_SD * noise[-20:])]
     else:

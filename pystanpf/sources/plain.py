@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from pystanpf.density.prior import Prior
 from pystanpf.density.probe import declared, problem_for
 from pystanpf.density.starts import initial_values
+from pystanpf.density.target import NotOurs
 from pystanpf.filters import choice, fixed, measure
 from pystanpf.filters.choice import ChainFilter
 from pystanpf.filters.fixed import FixedChoice
-from pystanpf.filters.survey import NotOurs
 from pystanpf.program.arguments import check_size, whole
 from pystanpf.program.built import Built, program_of
 from pystanpf.program.data import prepare_data
@@ -58,7 +59,7 @@ def prepared(model: Built, method: str, arguments: Arguments) -> tuple[Arguments
 
     with evaluating(problem, shown=arguments.get("show_progress", True)) as evaluator:
         try:
-            posterior = locate(evaluator, rng, inits=starts, settings=given)
+            posterior = locate(evaluator, Prior(problem), rng, inits=starts, settings=given)
         except NotOurs:
             return arguments, given
         used = _filter(posterior, given, method, rng)

@@ -22,6 +22,7 @@ from pystanpf.filters.estimator import Density, estimates
 from pystanpf.running.evaluator import Seeds, fresh_seeds
 from pystanpf.sources.adaptation import most_rounds
 from pystanpf.sources.mixture import Mixture
+from pystanpf.sources.regression import ridge
 
 Slopes = Callable[[Array, Seeds], tuple[Array, Array]]  # Values, and their gradients.
 
@@ -81,8 +82,9 @@ def search(
     clouds: Sequence[Cloud],
     rng: np.random.Generator,
     slopes: Slopes | None = None,
+    known: Sequence[Cloud] = (),
 ) -> list[Cloud]:
-    """Return a cloud on each mode that these lead to, from the largest."""
+    """Return a cloud on each mode that these lead to, from the largest, apart from `known` ones."""
     size, modes = len(clouds[0].mean), list[Cloud]()
     count = 2 * size if slopes else 8 + 5 * size
     with density.stage("Finding the posterior", "tuning", 8 * count * len(clouds)):
@@ -94,7 +96,7 @@ def search(
                     break
                 stepped, moving = _round(density, moving, count, rng, slopes), []
                 for cloud, aim in stepped:
-                    if any(mode.holds(cloud.mean) or mode.holds(aim) for mode in modes):
+                    if any(mode.holds(cloud.mean) or mode.holds(aim) for mode in (*known, *modes)):
                         continue
                     (modes if cloud.arrived or number == 1 else moving).append(cloud)
     return sorted(modes, key=lambda mode: -mode.log_mass)
@@ -163,8 +165,7 @@ def _from_gradients(z: Array, gradients: Array, alive: NDArray[np.bool_]) -> tup
 def _from_values(cloud: Cloud) -> tuple[Array, Array]:
     """Return the slope and the curvature, by ridge regression on the nearby points of late.
 
-    The ridge pulls the curvature towards a multiple of the cloud's own. Its size is that of the
-    least generalised cross-validation error.
+    The ridge pulls the curvature towards a multiple of the cloud's own.
     """
     points, values = map(np.concatenate, zip(*cloud.seen, strict=True))
     z, size = cloud.whiten(points), len(cloud.mean)
@@ -178,18 +179,10 @@ def _from_values(cloud: Cloud) -> tuple[Array, Array]:
     a, b = np.triu_indices(size) if size <= FULL_QUADRATIC else np.diag_indices(size)
     plain = np.column_stack([z, -(z**2).sum(axis=1) / 2, np.ones(len(z))])
     products = -z[:, a] * z[:, b] / np.where(a == b, 2, 1)
-    basis = np.linalg.qr(plain)[0]
-    rest, target = (v - basis @ (basis.T @ v) for v in (products, values))
-    strengths, turn = np.linalg.eigh(rest.T @ rest)
-    along, ridges = turn.T @ (rest.T @ target), np.geomspace(0.03, 1e5, 20)[:, None]
-    fits = along / (strengths + ridges)
-    errors = target @ target - 2 * fits @ along + fits**2 @ strengths
-    freedom = len(z) - plain.shape[1] - (strengths / (strengths + ridges)).sum(axis=1)
-    extra = turn @ fits[np.argmin(errors / np.maximum(freedom - 1, 1e-3) ** 2)]
-    *slope, common, _ = np.linalg.lstsq(plain, values - products @ extra, rcond=None)[0]
+    slope, (common, _), extra = np.split(ridge(plain, products, values), [size, size + 2])
     curvature = np.zeros((size, size))
     curvature[a, b] = curvature[b, a] = extra
-    return np.array(slope), curvature + common * np.eye(size)
+    return slope, curvature + common * np.eye(size)
 
 
 def _step(cloud: Cloud, slope: Array, curvature: Array, bound: float) -> tuple[Cloud, Array]:

@@ -1,6 +1,5 @@
 """Six models with data, and their exact posteriors by importance sampling on exact likelihoods."""
 
-import contextlib
 import functools
 import warnings
 from dataclasses import dataclass
@@ -12,8 +11,7 @@ from scipy import stats
 import pystanpf
 from pystanpf import arviz_compat
 from pystanpf.density.problem import Problem
-from pystanpf.running.evaluator import Evaluator
-from pystanpf.running.workers import workers_on
+from pystanpf.running import call
 from tests import reference
 from tests.support import build
 
@@ -182,10 +180,8 @@ def sample(model, data, **options):
         return pystanpf.sample(model, data, **{"seed": 1, "show_progress": False, **options})
 
 
-@contextlib.contextmanager
-def evaluator(name):
-    with workers_on(None, 1, False) as workers:
-        yield Evaluator(Problem(*case(name), stan_seed=1), workers)
+def evaluating(model, data):
+    return call.evaluating(Problem(model, data, stan_seed=1), shown=False)
 
 
 @functools.cache

@@ -118,7 +118,7 @@ def test_moments_on_a_bimodal_filter_warns_about_the_filter(length):
 def test_ekf_falls_short_only_where_the_state_has_two_modes(name, theta):
     """Over seeds, the statistic is 12 of its sds above the threshold, and 5 below it."""
     guided, rng = Settings.exact(128, proposal="ekf"), np.random.default_rng(1)
-    with cases.evaluator(name) as evaluator:
+    with cases.evaluating(*cases.case(name)) as evaluator:
         found = screen.of_proposal(evaluator, guided, np.log([theta]), "correct", rng)
     assert len(found) == (name == "kitagawa")
 

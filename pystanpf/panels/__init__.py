@@ -1,0 +1,1 @@
+"""Panels: many series, whose own parameters are integrated out one unit at a time."""
