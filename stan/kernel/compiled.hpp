@@ -167,9 +167,10 @@ inline void print(Mask wanted, const char* words) {
   }
 }
 
-// Stops the run. Each {} in `message` takes a value, from the first lane that is `bad`.
-[[noreturn]] __attribute__((noinline, cold)) inline void stop(Mask bad, std::string message,
+// Stops the run. Each {} in `form` takes a value, from the first lane that is `bad`.
+[[noreturn]] __attribute__((noinline, cold)) inline void stop(Mask bad, const char* form,
                                                               std::initializer_list<Pack> values) {
+  std::string message = form;
   int lane = 0;
   while (!holds(bad, lane)) ++lane;
   for (const Pack& value : values) message.replace(message.find("{}"), 2, text(value[lane]));

@@ -98,8 +98,8 @@ def test_pf_round_makes_an_integer_and_is_a_jump():
     kernel = harness.Kernel(text, optimise=False)
     for a, nearest in [(0.49, 0), (0.5, 1), (-2.5, -3), (23277.4, 23277), (2**31 - 1, 2**31 - 1)]:
         assert kernel.value([0], Settings(), a, 1) == pytest.approx(nearest, abs=1e-4)
-    for a in (np.nan, 2.0**31):
-        with pytest.raises(harness.Rejected):
+    for a, error in (np.nan, harness.Rejected), (2.0**31, harness.Stopped):
+        with pytest.raises(error):
             kernel.value([0], Settings(), a, 1)
 
 
