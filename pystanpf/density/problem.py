@@ -11,12 +11,11 @@ from typing import Any
 
 import bridgestan
 import numpy as np
-import stanio
 from numpy.typing import NDArray
 
 from pystanpf.program.built import Built
 from pystanpf.program.data import Data, prepare_data
-from pystanpf.program.names import declared_as
+from pystanpf.program.names import as_json, declared_as
 from pystanpf.program.settings import LINEARISING, Settings
 
 Array = NDArray[np.float64]
@@ -121,8 +120,7 @@ class Problem:
 
     def as_variables(self, position: Array) -> dict[str, Any]:
         """Return a point as Stan's initial values."""
-        variables = stanio.parse_header(",".join(self.names()))
-        return dict(stanio.stan_variables(variables, self.constrain(position)))
+        return as_json(self.names(), self.constrain(position))
 
     def unconstrain(self, values: Array) -> Array:
         return np.asarray(self.stan.param_unconstrain(np.ascontiguousarray(values)))

@@ -27,7 +27,7 @@ _ENVIRONMENT = threading.Lock()
 NO_FILTER = "the program's density never calls particle_loglik; use model.sample for plain Stan"
 
 
-class ProgramError(RuntimeError):
+class ProgramError(RuntimeError, ValueError):
     """Stan stops the run, as for a wrong index or size. A domain error only rejects a point."""
 
 

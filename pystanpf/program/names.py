@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -51,6 +52,26 @@ def variables(names: Sequence[str], values: NDArray[Any]) -> dict[str, NDArray[A
             where[index] = column
         arrays[name] = values[..., where]
     return arrays
+
+
+def as_json(names: Sequence[str], values: NDArray[Any]) -> dict[str, Any]:
+    """Nest one draw as Stan's JSON does: an array is a list, and a tuple a mapping of its slots."""
+
+    def listed(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        if isinstance(next(iter(node)), int):
+            return [listed(node[index]) for index in sorted(node)]
+        return {key: listed(part) for key, part in node.items()}
+
+    tree: dict[Any, Any] = {}
+    for flat, value in zip(names, values.tolist(), strict=True):
+        flat = re.sub(r"\.imag$", ".2", re.sub(r"\.real$", ".1", flat))
+        *path, last = (
+            int(key) if mark == "." else key for mark, key in re.findall(r"([.:]?)(\w+)", flat)
+        )
+        functools.reduce(lambda node, key: node.setdefault(key, {}), path, tree)[last] = value
+    return dict(listed(tree))
 
 
 def draws_of(fit: Any, names: Sequence[str], argument: str) -> NDArray[np.float64]:

@@ -26,7 +26,9 @@ def as_coordinates(axis: str, labels: Any) -> dict[str, xarray.Variable]:
         raise ValueError(f"coords[{axis!r}] must be a sequence of labels; got {labels!r}")
     if isinstance(labels, np.ndarray | xarray.DataArray):
         labels = np.asarray(labels)
-    index = pd.Index(labels if isinstance(labels, np.ndarray | pd.Index) else list(labels))
+    index = labels
+    if not isinstance(labels, pd.Index):
+        index = pd.Index(labels if isinstance(labels, np.ndarray) else list(labels))
     levels = {}
     if isinstance(index, pd.MultiIndex):
         for k, name in enumerate(index.names):

@@ -12,7 +12,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pystanpf.density.problem import Array
 from pystanpf.sources.warp import Warp
@@ -72,7 +73,7 @@ class Mixture:
         whole = np.tensordot(self.shares, self.covariances, 1) + (self.shares * apart.T) @ apart
         # A t's radius varies as a whole, which in many dimensions would waste most of the draws.
         part, guard = (
-            stats.multivariate_t(np.zeros(size), df=n) for n in (5 + size, GUARD_DEGREES)
+            scipy.stats.multivariate_t(np.zeros(size), df=n) for n in (5 + size, GUARD_DEGREES)
         )
         laws = [(part, *placed) for placed in zip(self.means, self.covariances, strict=True)]
         laws.append((guard, mean, GUARD_SCALE**2 * whole))

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pystanpf.tuning import measure
 
 import pystanpf
 from pystanpf import PosteriorWarning, Settings, arviz_compat

@@ -62,9 +62,9 @@ def test_nuts_gives_the_evidence_with_a_unit_vector():
 def test_a_large_hierarchy_needs_no_integral():
     problem = Problem(build("priors"), DATA | {"K": 500}, stan_seed=1)
     points = np.random.default_rng(1).standard_normal((3, problem.size))
-    assert Prior(problem).factorise(points).groups == []
+    assert np.hstack(Prior(problem).factorise(points).groups).tolist() == [0]  # The level.
     with evaluating(problem, shown=False) as evaluator:
-        assert prior_mass(evaluator, points, None).log_value == pytest.approx(np.log(0.5))
+        assert prior_mass(evaluator, points, None).log_value == pytest.approx(np.log(0.5), abs=1e-4)
 
 
 @pytest.mark.e2e

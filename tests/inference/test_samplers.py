@@ -119,7 +119,7 @@ def test_bad_options_are_named(options, error, message):
         ({"pf": Settings().vector}, ValueError, "Remove it"),
         ({"fault": 1}, ValueError, "never calls particle_loglik"),
         ({"fault": 2}, ValueError, "does not take its settings from the data"),
-        ({"ceiling": -10}, RuntimeError, "mu is above the ceiling"),
+        ({"ceiling": -np.inf}, RuntimeError, "mu is above the ceiling"),
         ({"T": 5}, RuntimeError, "mismatch in dimension"),
     ],
 )

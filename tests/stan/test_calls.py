@@ -10,7 +10,7 @@ from scipy import stats
 import pystanpf
 from pystanpf import Settings
 from pystanpf.density.problem import Problem
-from pystanpf.density.target import Target
+from pystanpf.density.target import Target, calls_in
 from tests import harness, support
 from tests.checks import assert_mean, assert_unbiased, over_seeds
 
@@ -79,7 +79,7 @@ def last_states(model, layout, *, weighed=True):
     problem = Problem(model, data_for([[1]] * 2, layout=layout), stan_seed=1)
     target, rng = Target(problem, Settings.exact(2)), problem.stan.new_rng(1)
     rows = np.array([target.constrain(np.zeros(3), rng, weighed=weighed) for _ in range(300)])
-    return target.watch(np.zeros(3)), rows[:, -2:].T
+    return calls_in(target.report(np.zeros(3))), rows[:, -2:].T
 
 
 @pytest.mark.parametrize("layout", [0, 1, 2], ids=["loop", "reduce_sum", "map_rect"])

@@ -142,6 +142,7 @@ def test_header_edit_rebuilds_only_the_units_that_reach_it(regression_file, tmp_
         "int pystanpf_watch() { return kAnswer; }\n"
     )
     monkeypatch.setattr(headers, "ROOT", tmp_path)
+    monkeypatch.setattr(bundled, "amend", lambda cpp, *_: cpp)  # Its edits call the real headers.
     compiled = []
 
     def spy(scratch, files, *args, run_cmake=bundled.run_cmake, **kwargs):
