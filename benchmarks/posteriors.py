@@ -13,7 +13,8 @@ from benchmarks import problems, published
 from benchmarks.contenders import LORENZ_DATA
 from benchmarks.methods import Method, Run, Sample, bootstrap_pmmh, latent, stochvol
 from benchmarks.report import show
-from tests import reference
+from tests import reference, support
+from tests.panels import gaussian
 
 CONVERGED = 1.05  # An R-hat.
 PMMH_SECONDS = 15
@@ -45,11 +46,7 @@ def stocks() -> Race:
 def omxs30() -> Race:
     y = problems.returns()
     ours = Sample(pystanpf.load_model("stochastic_volatility"), {"T": len(y), "y": y})
-    return ours, {
-        'sampler="importance"': Sample(ours.model, ours.data, sampler="importance"),
-        "stochvol": stochvol(y),
-        "latent Stan": latent("sv", ours, {}),
-    }
+    return ours, {"stochvol": stochvol(y), "latent Stan": latent("sv", ours, {})}
 
 
 def polio() -> Race:
@@ -82,10 +79,16 @@ def lorenz63() -> Race:
     return ours, {"latent Stan": latent("lorenz63", ours, {"centred": 0}, inits=start, **short)}
 
 
+def panel() -> Race:
+    """Fifty Gaussian series of 8 to 16 steps, each with three correlated parameters."""
+    ours = Sample(support.build("units"), gaussian.simulate(50, 3, (8, 16), form=2))
+    return ours, {"latent Stan": latent("units", ours, {})}
+
+
 RACES: dict[str, Callable[[], Race]] = {
     "flu": lambda: _against_pmmh("flu", (1024, 4096)),
     "consett": lambda: _against_pmmh("consett", (32, 64, 128)),
-    **{race.__name__: race for race in (vans, stocks, omxs30, polio, ricker, lorenz63)},
+    **{race.__name__: race for race in (vans, stocks, omxs30, polio, ricker, lorenz63, panel)},
 }
 
 

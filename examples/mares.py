@@ -28,7 +28,6 @@ data = {
     "last": np.cumsum(sizes),
 }
 
-# With more cores than chains, pass threads_per_chain to share the mares among them.
 fit = pystanpf.sample(pystanpf.compile_model(here / "mares.stan"), data, draws=500, seed=1)
 print(az.summary(fit, var_names=["mu", "tau", "beta", "timescale", "sigma"]))
 

@@ -23,7 +23,7 @@ data = {"T": len(returns), "y": returns}
 model = pystanpf.load_model("stochastic_volatility_t", states=True)
 days = {name: ["day"] for name in ("x", "filtered_mean", "filtered_sd")}
 labels = {"coords": {"day": returns.index}, "dims": days}
-fit = pystanpf.sample(model, data, sampler="importance", seed=1, **labels)
+fit = pystanpf.sample(model, data, seed=1, **labels)
 print(az.summary(fit, var_names=["mu", "phi", "sigma", "nu"]))
 
 figure, panels = plt.subplot_mosaic("aa;bb;cd", figsize=(9, 9), layout="constrained")

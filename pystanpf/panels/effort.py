@@ -127,7 +127,7 @@ class Tuner:
         return rows
 
     def _watch(self) -> list[FilterCall]:
-        """Return a record of each call, with more particles for those that need them to give one."""
+        """Return a record of each call. Any that needs more particles to give one gets them."""
         while True:
             records = [next(filter(None, each), None) for each in zip(*self.watched(), strict=True)]
             dead = np.array([record is None for record in records])
@@ -163,7 +163,7 @@ class Tuner:
         return float(self.prices(effort) @ effort.tries[self._structure.unit_of])
 
     def choose_proposals(self) -> None:
-        """Give each call the proposal with the least variance × cost, if it is plainly the least."""
+        """Give each call the proposal with the least variance × cost, if that is plain."""
         effort, best = self.effort, self._of_calls * self.prices(self.effort)
         for name in "optimal", "twisted":
             able = [

@@ -96,6 +96,8 @@ def locate_panel(
     tuner.choose_proposals()
     tuner.defend()
     many = len(structure.own) >= MANY_UNITS
+    # Learning the sites took more tries than most units need, and a plan only adds.
+    tuner.use(replace(tuner.effort, tries=tuner.effort.tries // (2 - tuner.effort.defended)))
     if many:
         tuner.reach(SMOOTHED_VARIANCE)
     smoothed = many and tuner.cost(tuner.planned(EXACT_VARIANCE)) > DEAR
@@ -104,6 +106,7 @@ def locate_panel(
         tuner.use(replace(tuner.effort, tries=tries, halved=False))
         tuner.reach(EXACT_VARIANCE)
     evaluator.progress.warn(tuner.faults())
+    cloud = search.search(units, [cloud], rng)[0]  # With less noise, it finds the shape better.
     if checkpoint := evaluator.workers.checkpoint:
         checkpoint.keep_draws(tuner.whole)
     return Found(tuner, cloud, smoothed)
@@ -199,8 +202,8 @@ def _misgivings(tuner: Tuner, smoothed: Smoothed | None) -> list[str]:
     if not tuner.of_units[worst] <= 1:
         found.append(
             f"The likelihood of {tuner.units.tries.structure.name(worst)} has sd "
-            f"{math.sqrt(tuner.of_units[worst]):.2g} across seeds, however many particles and tries "
-            "it gets. Check that series, or give the observation density heavier tails."
+            f"{math.sqrt(tuner.of_units[worst]):.2g} across seeds, however many particles and "
+            "tries it gets. Check that series, or give the observation density heavier tails."
         )
     if smoothed and not smoothed.fits:
         found.append(

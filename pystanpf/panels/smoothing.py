@@ -58,7 +58,7 @@ class Smoothed:
             terms = [[z[:, list(index)].prod(axis=1) for index in order] for order in orders]
             splines = np.abs(each[..., None] - KNOTS).reshape(len(x), -1).T ** 3 / 4
             extra = [*splines, *(terms[3] if size <= CUBIC else ())]
-            return inside, np.array(sum(terms[:3], [])).T, np.array(extra).T
+            return inside, np.vstack(terms[:3]).T, np.array(extra).T
 
         inside, plain, extra = design(known, seen)
         fit = ridge(plain[inside], extra[inside], seen[inside])

@@ -124,7 +124,7 @@ class Tries:
 
 
 def _standard(tries: Indices, width: int, sets: int, rng: np.random.Generator) -> Array:
-    """Return normals by try, unit and component. A set of a unit's tries is evenly spaced in each."""
+    """Return normals by try, unit and component. In each, a set of tries is evenly spaced."""
     z = np.zeros((tries.max(), len(tries), width))
     for count in np.unique(tries):
         shape = count // sets, sets, int((tries == count).sum()), width

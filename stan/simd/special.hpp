@@ -2,6 +2,10 @@
 #ifndef PYSTANPF_SIMD_SPECIAL_HPP
 #define PYSTANPF_SIMD_SPECIAL_HPP
 
+#include <array>
+#include <cstdint>
+#include <type_traits>
+
 #include "elementary.hpp"
 
 namespace pystanpf {
@@ -37,11 +41,32 @@ T positive_digamma(T x) {
   return log(z) - 0.5 * r - series - select(small, slope / product, T(0.0));
 }
 
+constexpr int kTabulated = 512;
+
+// For whole numbers of less than that size, as most counts are.
+inline Pack tabulated_lgamma(Pack x) {
+  static const auto table = [] {
+    std::array<double, kTabulated> values{kInfinity};
+    for (int k = 3; k < kTabulated; ++k) values[k] = positive_lgamma(double(k));
+    return values;
+  }();
+  alignas(Pack) double whole[kLanes];
+  std::int32_t at[kLanes];
+  store(whole, select(x > 0.0, x, Pack(0.0)));
+  for (int lane = 0; lane < kLanes; ++lane) at[lane] = std::int32_t(whole[lane]);
+  return gather(table.data(), at);
+}
+
 }  // namespace detail
 
 // Unlike std::lgamma, this writes no global, so threads may share it.
 template <class T>
 T log_gamma(T x) {
+  if constexpr (std::is_same_v<T, Pack>) {
+    if (!any(!(x == floor(x) && fabs(x) < double{detail::kTabulated}))) {
+      return detail::tabulated_lgamma(x);
+    }
+  }
   const auto reflect = x <= 0.0;
   const T value = detail::positive_lgamma(select(reflect, 1.0 - x, x));
   if (!any(reflect)) return value;

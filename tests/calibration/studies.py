@@ -40,7 +40,7 @@ def heavy_tailed_returns(at, rng):
 STUDIES = {
     "linear_gaussian": ("linear_gaussian", {"T": 20}, linear_gaussian_prior, {}),
     "stochastic_volatility": ("stochastic_volatility", {"T": 200}, volatility_prior, {}),
-    "counts": ("survivors", {"T": 15, "N": 200}, survivors_prior, {"sampler": "importance"}),
+    "counts": ("survivors", {"T": 15, "N": 200}, survivors_prior, {}),
     "wrong_likelihood": (
         "stochastic_volatility",
         {"T": 30},

@@ -73,6 +73,8 @@ def test_whole_results_are_exact(call):
 def test_special_functions(call):
     x = np.r_[np.exp(spread(-30, 30)), spread(0, 12), spread(-6, 0) // 0.1 * 0.1 + 0.05]
     np.testing.assert_allclose(call("log_gamma", x), special.gammaln(x), rtol=1e-14, atol=3e-14)
+    whole = np.arange(-16.0, 640)  # The smaller come from a table.
+    np.testing.assert_allclose(call("log_gamma", whole), special.gammaln(whole), atol=3e-14)
     np.testing.assert_allclose(call("digamma", x), special.digamma(x), rtol=1e-13, atol=1e-13)
     p = np.r_[spread(0, 1), np.exp(spread(-700, 0)), 1 - 2.0**-53, 0, 1, 2]
     np.testing.assert_allclose(call("inv_Phi", p), special.ndtri(p), rtol=1e-14)

@@ -32,7 +32,7 @@ def test_it_finds_the_exact_posterior_with_no_gradient(fits):
 
 @pytest.mark.parametrize("sampler", ["importance", "nuts", "pmmh"])
 def test_the_evidence_is_kalmans(fits, sampler):
-    """The priors are normals that the bounds cut in half, so their density is four times a normal's."""
+    """The bounds cut the normal priors in half, so their density is four times a normal's."""
     level, noise = np.meshgrid(GRID, GRID)
     density = cases.scalar_kalman(cases.case("level")[1]["y"], 1, level, noise, 0, 1)
     density += stats.norm.logpdf(level, 0, 1.5) + stats.norm.logpdf(noise, 0, 1.5)

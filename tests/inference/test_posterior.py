@@ -13,7 +13,8 @@ from pystanpf.filters import measure, screen
 from tests import reference
 from tests.inference import cases
 
-QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e), *((n, 4) for n in cases.NAMES)]
+QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e)]
+QUICK += [(name, 4) for name in cases.NAMES if name not in ("ricker", "kitagawa")]
 FULL = [pytest.param(n, seed, marks=pytest.mark.slow) for n in cases.NAMES for seed in (1, 2, 3)]
 
 

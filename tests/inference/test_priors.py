@@ -35,7 +35,7 @@ def assert_exact(fit, log_prior, loglik=LOGLIK):
 
 
 def within(low, high, log_density=NORMAL):
-    return np.where((low < LEVELS) & (LEVELS < high), log_density, -np.inf)
+    return np.where((low < LEVELS) & (high > LEVELS), log_density, -np.inf)
 
 
 @pytest.mark.parametrize(

@@ -74,10 +74,10 @@ def test_both_products_come_from_cmdstans_stan(model, expected):
     assert found.values[0] == pytest.approx(expected, rel=1e-8)
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "auto"])
+@pytest.mark.parametrize("sampler", ["nuts", "importance"])
 def test_a_simplex_model_samples(model, sampler):
     fit = pystanpf.sample(model, DATA, sampler=sampler, seed=1, show_progress=False)
-    assert (fit.attrs["sampler"], fit.attrs["warnings"]) == ("nuts", "")
+    assert (fit.attrs["sampler"], fit.attrs["warnings"]) == (sampler, "")
     rare = fit.posterior["w"].values[..., 0]  # The data say next to nothing of it.
     assert abs(rare.mean() - 2 / 402) < 4 * rare.std() / np.sqrt(arviz_compat.ess(rare, "mean"))
 

@@ -11,10 +11,14 @@ import pytest
 import pystanpf
 from pystanpf import Settings, arviz_compat
 from pystanpf.calibration.revisions import earlier_forms
+from pystanpf.running.checkpoint import Checkpoint
 from tests import support
 from tests.calibration import studies
+from tests.inference import cases
 
 HERE = Path(__file__).parent
+STORED_SIZE = {"chains": 1, "draws": 100}
+STORED_MEANS = [0]
 
 pytestmark = pytest.mark.e2e
 
@@ -24,6 +28,32 @@ def test_a_fit_of_format_1():
     means = pystanpf.compare({"stored": fit})["mean"]
     assert means.tolist() == pytest.approx([0.0123951156, 0.0573578219, 0.1754214963])
     assert Settings(**json.loads(fit.attrs["settings"])).particles == 32
+
+
+def test_a_fit_of_format_2():
+    load = arviz_compat.load().from_netcdf
+    fit, older = load(str(HERE / "fit-2.nc")), load(str(HERE / "fit-1.nc"))
+    assert pystanpf.compare({"stored": fit})["mean"].tolist() == pytest.approx(STORED_MEANS)
+    assert Settings(**json.loads(fit.attrs["settings"])).resampling == "ordered"
+    with pytest.warns(UserWarning, match="evidence"):
+        pystanpf.compare({"stored": fit, "older": older})
+
+
+def test_a_checkpoint_of_format_1(tmp_path):
+    """It is from the call that made fit-2.nc. Another build may round, and so draw, otherwise."""
+    folder = shutil.copytree(HERE / "checkpoint-1", tmp_path / "run")
+    stored = Checkpoint(folder)
+    batches = [stored.results(file.stem) for file in (folder / "steps").iterdir()]
+    assert len(batches) > 10 and all(batches)
+    data = {"T": 5, "y": [0.3, -1.2, 0.8, 0.1, -0.5]}
+    fit = cases.sample(
+        support.build("stochastic_volatility"), data, seed=None, checkpoint=folder, **STORED_SIZE
+    )
+    assert fit.attrs["seed"] == 7
+    table = pystanpf.compare({"resumed": fit})
+    assert np.all(
+        np.abs(table["mean"] - STORED_MEANS) < 4 * table["sd"] * np.sqrt(2 / table["ess"])
+    )
 
 
 def test_a_calibration_of_format_1(tmp_path):
