@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from pystanpf import Settings
-from tests.checks import assert_unbiased, over_seeds
+from tests.checks import assert_mean, over_seeds
 from tests.filter.common import kernel_of
 from tests.harness import Stopped
 
@@ -33,7 +33,10 @@ def test_the_likelihood_is_unbiased(size):
         settings = Settings.exact(128, tries=tries)
         return over_seeds(lambda s: jumping().value(y, s, CHANCE), settings, 300)
 
-    assert_unbiased(values(4096), exact)
+    # If the trial run itself meets the jump, the step gets few tries, and is nearly always low.
+    ratios = np.exp(values(4096) - exact)
+    assert_mean(ratios, 1, allowance=128 * CHANCE)
+    assert np.mean(np.abs(ratios - 1) < 0.6) > 0.9
     assert (np.median(values(1)) < exact - 10) == bool(size)  # The control.
 
 

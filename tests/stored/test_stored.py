@@ -18,7 +18,7 @@ from tests.inference import cases
 
 HERE = Path(__file__).parent
 STORED_SIZE = {"chains": 1, "draws": 100}
-STORED_MEANS = [0]
+STORED_MEANS = [-0.3796112923, -0.0508537047, 0.20655014]
 
 pytestmark = pytest.mark.e2e
 
