@@ -27,8 +27,8 @@ STEP_K = 0.4  # The k̂ that the first of several steps aims at.
 MORE_PARTICLES = 4  # The factor, at an exchange.
 CHECKED = 8  # The sweep that only checks moves one member in so many,
 FEWEST_CHECKED = 100  # and can tell nothing from fewer than this.
-# Sweeps go on until the ESS is the first share of the draws and the second has moved, or until one
-# sweep moves less than the third.
+# Sweeps go on until the ESS is the first share of the draws and, if any mass was missed, the second
+# has moved; or until one sweep moves less than the third.
 ESS_SHARE, RENEWED, FEWEST_MOVED = 0.15, 0.8, 0.02
 
 
@@ -130,6 +130,7 @@ def _moving(
         result, mixture = _in_small_steps(result, source, mixture, most // 2, rng)
 
     history = [result.members]
+    renewal = RENEWED if result.shifting or result.steps > 1 or not result.even else 0
     while result.sweeps < most:
         members = result.members
         with density.stage("Moving the draws", "correction", total):
@@ -137,7 +138,7 @@ def _moving(
         history.append(moved)
         # Missed mass comes in slowly, so the test spans the later half of the sweeps.
         shifting = checks.shifted(history[len(history) // 2 - 1], moved, mixture)
-        settled = not shifting and np.mean(moved.seeds != history[0].seeds) > RENEWED
+        settled = not shifting and np.mean(moved.seeds != history[0].seeds) > renewal
         result = replace(
             result,
             members=moved,

@@ -50,6 +50,11 @@ class Cloud:
     def holds(self, x: Array) -> bool:
         return bool(np.linalg.norm(self.whiten(x)) < 2 + math.sqrt(len(x)))
 
+    def is_like(self, other: Cloud) -> bool:
+        """Tell whether two clouds are so alike, in place and size, that they will go one way."""
+        log_ratio = np.linalg.slogdet(np.linalg.solve(self.root, other.root))[1] / len(self.mean)
+        return self.holds(other.mean) and other.holds(self.mean) and abs(log_ratio) < math.log(1.5)
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         return np.asarray(self.mean + rng.standard_normal((count, len(self.mean))) @ self.root.T)
 
@@ -85,11 +90,11 @@ def search(
     known: Sequence[Cloud] = (),
 ) -> list[Cloud]:
     """Return a cloud on each mode that these lead to, from the largest, apart from `known` ones."""
-    size, modes = len(clouds[0].mean), list[Cloud]()
+    size, modes, trail = len(clouds[0].mean), list[Cloud](), list[Cloud]()
     count = 2 * size if slopes else 8 + 5 * size
     with density.stage("Finding the posterior", "tuning", 8 * count * len(clouds)):
-        # The first goes alone, so that the others can stop as soon as they head for its mode.
-        for moving in list(clouds[:1]), list(clouds[1:]):
+        # The first goes alone, so that the others can stop on its trail, or as they head for its mode.
+        for first, moving in (True, list(clouds[:1])), (False, list(clouds[1:])):
             moving = [Cloud(cloud.mean, cloud.root, cloud.pinned) for cloud in moving]
             for number in range(most_rounds(size), 0, -1):
                 if not moving:
@@ -97,6 +102,10 @@ def search(
                 stepped, moving = _round(density, moving, count, rng, slopes), []
                 for cloud, aim in stepped:
                     if any(mode.holds(cloud.mean) or mode.holds(aim) for mode in (*known, *modes)):
+                        continue
+                    if first:
+                        trail.append(cloud)
+                    elif any(map(cloud.is_like, trail)):
                         continue
                     (modes if cloud.arrived or number == 1 else moving).append(cloud)
     return sorted(modes, key=lambda mode: -mode.log_mass)
