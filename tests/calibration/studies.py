@@ -11,6 +11,7 @@ from scipy import stats
 
 import pystanpf
 from tests import support
+from tests.panels import gaussian
 
 SEED = 1
 
@@ -36,11 +37,31 @@ def heavy_tailed_returns(at, rng):
     return {"y": np.exp(np.array(x) / 2) * rng.standard_t(3, len(x))}
 
 
+PANEL = gaussian.simulate(6, 1, (5, 5))
+
+
+def panel_prior(rng):
+    mu, tau = rng.normal(size=1), abs(rng.normal(size=1))
+    raw = rng.normal(mu, tau, (PANEL["J"], 1))
+    return {"s": rng.gamma(4, 1 / 6), "mu": mu, "tau": tau, "L": np.eye(1), "raw": raw}
+
+
+def panel_series(at, rng):
+    root = np.linalg.cholesky(gaussian.state_cov(5, at["s"]) + np.eye(5))
+    return {"y": (at["raw"] + rng.normal(size=(PANEL["J"], 5)) @ root.T).ravel()}
+
+
 # The model, its data, the prior, and the options of `calibrate`.
 STUDIES = {
     "linear_gaussian": ("linear_gaussian", {"T": 20}, linear_gaussian_prior, {}),
     "stochastic_volatility": ("stochastic_volatility", {"T": 200}, volatility_prior, {}),
     "counts": ("survivors", {"T": 15, "N": 200}, survivors_prior, {}),
+    "panel": (
+        "units",
+        {name: value for name, value in PANEL.items() if name != "y"},
+        panel_prior,
+        {"simulator": panel_series, "replications": 100, "draws": 200},
+    ),
     "wrong_likelihood": (
         "stochastic_volatility",
         {"T": 30},
