@@ -9,11 +9,12 @@ import numpy as np
 
 from pystanpf.density.prior import Prior
 from pystanpf.density.problem import Array
+from pystanpf.density.target import Target
 from pystanpf.filters.estimator import Density
 from pystanpf.panels.effort import Tuner, first_effort
 from pystanpf.panels.smoothing import Smoothed
 from pystanpf.panels.structure import NoPanel, Structure, find_structure
-from pystanpf.panels.tries import Sites, Tries
+from pystanpf.panels.tries import Sites, Tries, shared_sds
 from pystanpf.panels.units import SETTINGS, Units
 from pystanpf.population import evidence, importance
 from pystanpf.population.bridge import bridge
@@ -68,6 +69,10 @@ def locate_panel(
     centre, sds = prior.mode_and_sds
     with evaluator.progress.stage("Finding the units", "tuning", 0):
         structure = find_structure(evaluator.problem, centre, sds)
+        sds = sds.copy()
+        sds[structure.shared] = shared_sds(
+            Target(evaluator.problem, SETTINGS), structure, centre, sds
+        )
     side = np.zeros(len(sds))
     side[structure.shared] = rng.choice([-0.7, 0.7], len(structure.shared)) * sds[structure.shared]
     starts = [(centre + side, sds / 2), (centre - side, sds / 2)]
@@ -106,7 +111,10 @@ def locate_panel(
         tuner.use(replace(tuner.effort, tries=tries, halved=False))
         tuner.reach(EXACT_VARIANCE)
     evaluator.progress.warn(tuner.faults())
-    cloud = search.search(units, [cloud], rng)[0]  # With less noise, it finds the shape better.
+    # With less noise, the search finds the shape better.
+    cloud = search.search(
+        units, [cloud], rng, variance=min(tuner.of_units.sum(), SMOOTHED_VARIANCE)
+    )[0]
     if checkpoint := evaluator.workers.checkpoint:
         checkpoint.keep_draws(tuner.whole)
     return Found(tuner, cloud, smoothed)

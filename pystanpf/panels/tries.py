@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from pystanpf.density.prior import WIDEST
 from pystanpf.density.problem import Array
 from pystanpf.density.target import Target
 from pystanpf.panels.structure import Indices, Structure
@@ -121,6 +122,29 @@ class Tries:
                 rest, values, variances, values, kept, [prior.centres + steps, logliks, log_weights]
             )
         return Estimate(rest, values, variances, values - prior.log_masses(rng), kept, [])
+
+
+def shared_sds(target: Target, structure: Structure, centre: Array, sds: Array) -> Array:
+    """Widen the prior's sds, which are for all else fixed, to those with the units integrated out.
+
+    Given the levels of J units, their mean is known √J times too well.
+    """
+
+    def marginal(shared: Array) -> float:
+        prior = _Prior(target, structure, shared, structure.own_of(centre))
+        if prior.value == -math.inf:
+            return prior.value
+        return float(prior.value + prior.log_masses(np.random.default_rng(0)).sum())
+
+    middle, found = centre[structure.shared], sds[structure.shared].copy()
+    level = marginal(middle)
+    for k, axis in enumerate(np.eye(len(middle))):
+        while 2 * found[k] <= WIDEST:
+            step = 2 * found[k] * axis
+            if not level - (marginal(middle + step) + marginal(middle - step)) / 2 < 0.5:
+                break
+            found[k] *= 2
+    return found
 
 
 def _standard(tries: Indices, width: int, sets: int, rng: np.random.Generator) -> Array:

@@ -25,7 +25,8 @@ EFFECTIVE_SHARE, FUNNEL_SHARE = 0.3, 1.0
 MOST_PROPOSED = 4  # Times the number asked for.
 BATCHES = 4  # In the number asked for,
 LARGEST_BATCH = 5000  # but no larger than this, so that a deadline finds some finished.
-STALE = 0.1  # The efficiency below which an earlier fit's mixture must adapt before it serves.
+# The efficiencies below which an earlier fit's mixture adapts before it serves, and while it does.
+STALE, DATED = 0.1, 0.4
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ def draw(
                 stage.expected = min(max(needed, fewest), MOST_PROPOSED * total)
                 if drawn >= fewest and (ess >= wanted or drawn >= stage.expected):
                     break
-                if state.rounds and len(parts) <= BATCHES * MOST_PROPOSED:
+                adapting = state.rounds or last.efficiency < DATED
+                if adapting and len(parts) <= BATCHES * MOST_PROPOSED:
                     state = state.after(last, rng)
                 count = max(min(count, int(stage.expected) - drawn), min(count, 25 * chains))
                 last = add_batch()

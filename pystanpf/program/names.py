@@ -60,9 +60,14 @@ def as_json(names: Sequence[str], values: NDArray[Any]) -> dict[str, Any]:
     def listed(node: Any) -> Any:
         if not isinstance(node, dict):
             return node
-        if isinstance(next(iter(node)), int):
-            return [listed(node[index]) for index in sorted(node)]
-        return {key: listed(part) for key, part in node.items()}
+        if isinstance(next(iter(node)), str):
+            return {key: listed(part) for key, part in node.items()}
+        items = [listed(node[index]) for index in sorted(node)]
+        return items if len(items) > 1 else array_of_one(items[0])
+
+    def array_of_one(node: Any) -> Any:
+        """Stan misreads an array of one tuple, and reads a tuple of such arrays in its place."""
+        return {k: array_of_one(v) for k, v in node.items()} if isinstance(node, dict) else [node]
 
     tree: dict[Any, Any] = {}
     for flat, value in zip(names, values.tolist(), strict=True):

@@ -88,12 +88,16 @@ def search(
     rng: np.random.Generator,
     slopes: Slopes | None = None,
     known: Sequence[Cloud] = (),
+    variance: float = 1.0,
 ) -> list[Cloud]:
-    """Return a cloud on each mode that these lead to, from the largest, apart from `known` ones."""
+    """Return a cloud on each mode that these lead to, from the largest, apart from `known` ones.
+
+    A known `variance` of the values buys more points, so that noise cannot hide a flat direction.
+    """
     size, modes, trail = len(clouds[0].mean), list[Cloud](), list[Cloud]()
-    count = 2 * size if slopes else 8 + 5 * size
+    count = 2 * size if slopes else round((8 + 5 * size) * max(variance, 1))
     with density.stage("Finding the posterior", "tuning", 8 * count * len(clouds)):
-        # The first goes alone, so that the others can stop on its trail, or as they head for its mode.
+        # The first goes alone, so the others can stop on its trail, or as they head for its mode.
         for first, moving in (True, list(clouds[:1])), (False, list(clouds[1:])):
             moving = [Cloud(cloud.mean, cloud.root, cloud.pinned) for cloud in moving]
             for number in range(most_rounds(size), 0, -1):

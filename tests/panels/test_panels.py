@@ -10,7 +10,12 @@ from scipy import special, stats
 import pystanpf
 from pystanpf import arviz_compat
 from pystanpf.density.prior import Prior
+from pystanpf.density.problem import Problem
+from pystanpf.density.target import Target
 from pystanpf.panels import fit as panel_fit
+from pystanpf.panels.structure import find_structure
+from pystanpf.panels.tries import shared_sds
+from pystanpf.panels.units import SETTINGS
 from tests.inference import cases
 from tests.inference.test_executors import assert_same
 from tests.panels import gaussian
@@ -179,6 +184,15 @@ def test_one_hard_series_sets_only_its_own_price():
     hard = effort.particles[-1] > 2 * effort.particles[:-1].max()
     assert hard or effort.proposals[-1] not in effort.proposals[:-1]
     assert effort.particles[:-1].max() <= 128
+
+
+def test_the_search_starts_as_wide_as_the_marginal_prior():
+    """Given 200 levels, their mean has an sd far below its own prior's, which is 1."""
+    problem = Problem(build("units"), gaussian.simulate(200, 1, lengths=(2, 2)), stan_seed=1)
+    centre, sds = Prior(problem).mode_and_sds
+    structure, target = find_structure(problem, centre, sds), Target(problem, SETTINGS)
+    assert sds[1] < 0.1
+    assert 0.5 <= shared_sds(target, structure, centre, sds)[1] <= 1
 
 
 def test_a_checkpoint_an_executor_and_an_update(tmp_path):
