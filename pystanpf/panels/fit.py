@@ -91,7 +91,7 @@ def locate_panel(
             (mode, units) for mode in search.search(units, [cloud], rng, known=[c for c, _ in ends])
         ]
     ends.sort(key=lambda end: -end[0].log_mass)
-    if len(search.with_mass([cloud for cloud, _ in ends])) > 1:
+    if sum(cloud.arrived for cloud in search.with_mass([cloud for cloud, _ in ends])) > 1:
         raise NoPanel("the shared parameters have several modes")
     cloud, units = ends[0]
     units.values(cloud.draw(4 * POINTS, rng), fresh_seeds(rng, 4 * POINTS))
