@@ -7,6 +7,7 @@ proves too noisy, or misses a rare event, where the search ended.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -34,6 +35,7 @@ CANDIDATES = 200  # Draws from the prior, among which the search finds its start
 # to the second than a rough one's. Past that, a mixture is slow to learn a shape.
 FEW, MANY = 12, 24
 USABLE_SD = 1.5  # Of a filter, for the search to end on it.
+NEAR = 4 * choice.LONGEST_STRIDE  # The most that one change of filter multiplies its cost by.
 LONG = 60.0  # Seconds. A search that promises a longer run says so at once.
 USUAL_DRAWS = 4000
 
@@ -157,24 +159,37 @@ class _Finder:
         if sd < USABLE_SD:
             return False
         self._look_for_outlier(self.filter, points)
-        price = cost.of_value(self.filter, self._survey)
-        costs = 1.5 * price, 4 * choice.LONGEST_STRIDE * price
-        better = choice.choose_exact(evaluator, self._survey, points, rng, costs=costs)
-        if self._outlier and not self._given and (better is None or better.sd > USABLE_SD):
-            raise RuntimeError(
-                f"No filter of ordinary size can follow the data. {self._outlier[0]}"
-            )
+        better = self._choose(points, 1.5 * cost.of_value(self.filter, self._survey))
         if better is None or self._given:
             return False
         self.filter = better.settings
         _forecast_floor(Estimator(evaluator, self.filter), points[0])
         return True
 
+    def _choose(self, points: Array, least: float = 0.0) -> Exact | None:
+        """With a `least` cost, look only a little beyond it. An outlier buys no large filter."""
+        most = NEAR * least / 1.5 if least else math.inf
+        refusing = bool(self._outlier) and not self._given
+        if refusing:
+            most = NEAR * cost.of_value(choice.least_exact(self._survey)[0], self._survey)
+        found = choice.choose_exact(
+            self._evaluator, self._survey, points, self._rng, costs=(least, most)
+        )
+        if refusing and (found is None or found.sd > screen.HARMFUL_SD):
+            raise RuntimeError(
+                f"No filter of ordinary size can follow the data. {self._outlier[0]}"
+            )
+        return found
+
     def _look_for_outlier(self, settings: Settings, points: Array) -> screen.Watched:
         with self._evaluator.progress.stage("Looking for faults", "tuning", len(points)):
             watched = measure.watch(self._evaluator, settings, points, self._rng)
         if not self._outlier:
             self._outlier = screen.outlier(watched)
+            if self._outlier and settings.proposal == "twisted":  # Its terms blur the steps.
+                plain, starts = choice.least_exact(self._survey)[0], np.array(self._survey.starts)
+                again = measure.watch(self._evaluator, plain, starts, self._rng)
+                self._outlier = screen.outlier(again) or self._outlier
             self._evaluator.progress.warn(self._outlier)
         return watched
 
@@ -183,7 +198,7 @@ class _Finder:
             measured = choice.measure_exact(self._evaluator, known, points, self._rng)
             if self._given or measured.sd <= screen.HARMFUL_SD:
                 return measured
-        chosen = choice.choose_exact(self._evaluator, self._survey, points, self._rng)
+        chosen = self._choose(points)
         assert chosen is not None
         return chosen
 

@@ -29,6 +29,7 @@ Slopes = Callable[[Array, Seeds], tuple[Array, Array]]  # Values, and their grad
 MEMORY = 6  # Rounds whose values a fit uses.
 LEAST_CURVATURE = 0.3  # In the cloud's own units. It bounds how fast a cloud widens.
 SETTLED = 0.5  # The divergence of a whole step, at which a cloud has arrived.
+LOUD = 3.0  # Nats of noise, at which a chance fit could shrink a cloud to a point.
 FULL_QUADRATIC = 40  # Parameters. With more, a fit to values leaves out the cross terms.
 NEGLIGIBLE = 12.0  # Nats of mass below the best mode's. A normal can miss much of a mode's.
 PAIRS, BEST = 2, 2  # Starts on opposite sides of the prior, and at the best of its draws.
@@ -192,7 +193,11 @@ def _from_values(cloud: Cloud) -> tuple[Array, Array]:
     a, b = np.triu_indices(size) if size <= FULL_QUADRATIC else np.diag_indices(size)
     plain = np.column_stack([z, -(z**2).sum(axis=1) / 2, np.ones(len(z))])
     products = -z[:, a] * z[:, b] / np.where(a == b, 2, 1)
-    slope, (common, _), extra = np.split(ridge(plain, products, values), [size, size + 2])
+    fit = ridge(plain, products, values)
+    noise = (values - np.hstack([plain, products]) @ fit).var()
+    if noise > LOUD**2 and len(z) * (values.var() - noise) < 2 * (size + 1) * noise:
+        return np.zeros(size), np.zeros((size, size))  # It sees only noise, so it must widen.
+    slope, (common, _), extra = np.split(fit, [size, size + 2])
     curvature = np.zeros((size, size))
     curvature[a, b] = curvature[b, a] = extra
     return slope, curvature + common * np.eye(size)

@@ -26,6 +26,7 @@ MOST_SCALES = 6
 LARGEST = 64  # Parameters. A point's warp costs their cube.
 DEPTH = 3.0  # How far along a coordinate to look for a neck.
 LEAST_DATA = 0.02  # The data's least share of a precision, which keeps the mouth from flaring.
+BENT = 10.0  # Nats, for each root of a dimension. A straight neck gives 1 to 3.
 _STEP = 1e-3
 
 
@@ -64,6 +65,22 @@ class Warp:
         x = z.copy()
         x[:, self.others] = self.centre[self.others] + u @ self.root.T
         return x
+
+    def bent(self, prior: Slope, draws: Array) -> list[int]:
+        """Return the scales whose necks curve away from the warp's, just beyond these draws.
+
+        Once they are moved there, the prior is far lower for some of them than for others.
+        """
+        found = []
+        for k, rate in zip(self.scales, self.rates, strict=True):
+            z, way = self.forward(draws)[0], np.sign(rate)
+            falls = -np.array([prior(x)[0] for x in draws]) + self.forward(draws)[1]
+            z[:, k] = way * np.quantile(way * draws[:, k], 0.97) + 1 / rate
+            moved = self.inverse(z)
+            falls += np.array([prior(x)[0] for x in moved]) - self.forward(moved)[1]
+            low, high = np.quantile(falls.clip(min=-1e300), [0.2, 0.8])
+            found += [int(k)] if not high - low < BENT * math.sqrt(len(self.others)) else []
+        return found
 
 
 def find_warp(prior: Slope, centre: Array, covariance: Array) -> Warp | None:

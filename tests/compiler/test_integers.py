@@ -48,7 +48,7 @@ def kernel():
 @pytest.mark.parametrize("case", CASES)
 def test_one_particles_overflow_stops_the_run(case):
     which, (largest, too_large, b, shown) = list(CASES).index(case), CASES[case]
-    assert kernel().summary([0], PF, which, largest, b).dead == [0]
+    assert kernel().watch([0], PF, which, largest, b)["dead"] == [0]
     with pytest.raises(harness.Stopped, match=f"at t = 1: integer overflow: {shown}"):
         kernel().value([0], PF, which, too_large, b)
 

@@ -47,12 +47,19 @@ def within(low, high, log_density=NORMAL):
         ({"prior": 2}, within(0.4, 0.45, 0)),
         ({"prior": 4}, within(0, 10)),
         ({"U": 1}, NORMAL),
-        ({"K": 3, "low": 0}, within(0, 10)),
+        ({"K": 3}, NORMAL),
     ],
     ids=["plain", "bounds", "flat", "narrow", "reject", "constraints", "hierarchy"],
 )
 def test_no_constraint_changes_the_evidence(changes, log_prior):
     assert_exact(cases.sample(build("priors"), DATA | changes), log_prior)
+
+
+def test_a_curved_neck_is_reported():
+    """The effects close on the level, which is the exponential of its coordinate."""
+    fit = cases.sample(build("priors"), DATA | {"K": 3, "low": 0})
+    assert "The funnel of tau[1] has a curved neck" in fit.attrs["warnings"]
+    assert cases.sample(build("priors"), DATA | {"K": 3}).attrs["warnings"] == ""
 
 
 def test_nuts_gives_the_evidence_with_a_unit_vector():

@@ -66,6 +66,13 @@ def test_the_search_copes_with_a_noise_of_many_nats():
     assert np.abs(best.mean - top).max() < 5 * 0.005
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_noise_alone_cannot_shrink_a_cloud_to_a_point(seed):
+    density = Noisy(lambda x: normal(x, 0, 0.1).sum(axis=1), sd=300)
+    for cloud in modes_of(density, 1, np.random.default_rng(seed)):
+        assert abs(cloud.root.item()) > 0.001
+
+
 def test_gradients_lead_the_search_in_many_dimensions():
     sds, rng = np.geomspace(0.001, 1, 40), np.random.default_rng(1)
     density = Noisy(lambda x: normal(x, 1, sds).sum(axis=1))
