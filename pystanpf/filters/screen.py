@@ -56,9 +56,12 @@ def outlier(watched: Watched) -> list[str]:
         sd = 1.5 * np.median(np.abs(below))
         far = np.flatnonzero(below > OUTLYING_NATS + OUTLYING_SDS * sd)
         if len(far):
+            t = far[0]  # The way back from an outlier can be the harder step.
+            while t > 0 and below[t - 1] > OUTLYING_NATS + OUTLYING_SDS / 3 * sd:
+                t -= 1
             return [
-                f"The observation at {_place(number, far[0], len(by_call) > 1)} is "
-                f"{below[far[0]]:.0f} nats less likely than a typical one. Such a value makes "
+                f"The observation at {_place(number, t, len(by_call) > 1)} is "
+                f"{below[t]:.0f} nats less likely than a typical one. Such a value makes "
                 "filters noisy and slow, and pulls the posterior towards it. Check it, mark it as "
                 "missing, or give the observation density heavier tails."
             ]

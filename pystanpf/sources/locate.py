@@ -186,10 +186,6 @@ class _Finder:
             watched = measure.watch(self._evaluator, settings, points, self._rng)
         if not self._outlier:
             self._outlier = screen.outlier(watched)
-            if self._outlier and settings.proposal == "twisted":  # Its terms blur the steps.
-                plain, starts = choice.least_exact(self._survey)[0], np.array(self._survey.starts)
-                again = measure.watch(self._evaluator, plain, starts, self._rng)
-                self._outlier = screen.outlier(again) or self._outlier
             self._evaluator.progress.warn(self._outlier)
         return watched
 
