@@ -137,7 +137,7 @@ def _neck(
         u = optimize.minimize(depth, np.zeros(len(axes)), jac=True, method="L-BFGS-B").x
     points = [centre + u @ axes + j * step for j in range(3)]
     first, second = np.diff([_curvature(prior, x, axes) @ axes.T for x in points], axis=0)
-    if not np.trace(second) > 1.5 * np.trace(first) > 0:
+    if not np.trace(second) > 1.5 * np.trace(first) > 1e-6:  # Less is rounding.
         return None
     growth = np.trace(second) / np.trace(first)
     precision = _at_least(first / (growth - 1), 0)
