@@ -11,6 +11,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,12 +82,15 @@ class Sample:
         return list(self.model.src_info()["parameters"])
 
 
+@dataclass
 class _ForSeconds(Monitor):
-    """Stops a chain when this process's CPU time reaches `deadline`."""
+    """Stops a chain when this process's CPU time reaches `until`."""
+
+    until: float = 0.0
 
     @property
     def stopped(self) -> bool:
-        return time.process_time() > self.deadline
+        return time.process_time() > self.until
 
 
 def bootstrap_pmmh(ours: Sample, particles: int, seconds: float) -> Method:
@@ -111,7 +115,7 @@ def bootstrap_pmmh(ours: Sample, particles: int, seconds: float) -> Method:
             save_warmup=False,
             options={},
         )
-        chain = run_pmmh(plan, _ForSeconds(deadline=time.process_time() + seconds))
+        chain = run_pmmh(plan, _ForSeconds(until=time.process_time() + seconds))
         return summarise(seconds, [chain.draws.values[None, :, : len(problem.names())]])
 
     return run

@@ -81,7 +81,7 @@ def lorenz63() -> Race:
 
 def panel() -> Race:
     """Fifty Gaussian series of 8 to 16 steps, each with three correlated parameters."""
-    ours = Sample(support.build("units"), gaussian.simulate(50, 3, (8, 16), form=2))
+    ours = Sample(support.build("units"), gaussian.simulate(50, 3, (8, 16)))
     return ours, {"latent Stan": latent("units", ours, {})}
 
 

@@ -10,19 +10,21 @@ parameters {
   vector[K] mu;
   vector<lower=0>[K] tau;
   cholesky_factor_corr[K] L;
-  array[J] vector[K] raw;
+  matrix[K, J] w;
   vector[N] z;
 }
+transformed parameters {
+  matrix[J, K] raw = (rep_matrix(mu, J) + diag_pre_multiply(tau, L) * w)';
+}
 model {
-  matrix[K, K] root = diag_pre_multiply(tau, L);
   vector[N] x = s * z;
   for (j in 1 : J) {
     int a = first[j], b = last[j];
     x[a] = z[a];
     for (t in a + 1 : b) x[t] += 0.6 * x[t - 1];
-    x[a : b] += X[a : b] * (mu + root * raw[j]);
-    raw[j] ~ std_normal();
+    x[a : b] += X[a : b] * raw[j]';
   }
+  to_vector(w) ~ std_normal();
   s ~ gamma(4, 6);
   mu ~ std_normal();
   tau ~ std_normal();
