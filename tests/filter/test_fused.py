@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pystanpf import Settings
+from tests import harness
 from tests.checks import central_differences
 from tests.filter.common import kernel_of
 
@@ -45,6 +46,7 @@ def test_these_models_are_fused_and_keep_rows(name):
     assert "store(step.move_kept" in source and "store(step.observe_kept" in source
 
 
+@pytest.mark.skipif(bool(harness.EMULATOR), reason="an emulated filter cannot be watched")
 def test_the_scalar_model_kills_particles():
     assert sum(scalar().watch(Y, Settings(particles=45), *THETA)["dead"]) > 0
 

@@ -88,7 +88,7 @@ def exact(data, count=2**13):
     """Return the posterior means, the evidence and the LOO score, by importance sampling."""
     size = 1 + 2 * data["K"] + data["K"] * (data["K"] - 1) // 2
     top = optimize.minimize(lambda u: -_given_shared(data, u[None])[0][0], np.zeros(size))
-    mean, cov = top.x, 2 * top.hess_inv
+    mean, cov = top.x, np.diag(np.diag(top.hess_inv))  # Its correlations can be far off.
     for number in count // 4, count // 4, count // 4, count:
         z = stats.t(6).ppf(stats.qmc.Sobol(size, seed=1).random(number))
         root = np.linalg.cholesky(cov)
