@@ -159,16 +159,16 @@ class _Finder:
         if sd < USABLE_SD:
             return False
         self._look_for_outlier(self.filter, points)
-        better = self._choose(points, 1.5 * cost.of_value(self.filter, self._survey))
+        price = cost.of_value(self.filter, self._survey)
+        better = self._choose(points, 1.5 * price, NEAR * price)
         if better is None or self._given:
             return False
         self.filter = better.settings
         _forecast_floor(Estimator(evaluator, self.filter), points[0])
         return True
 
-    def _choose(self, points: Array, least: float = 0.0) -> Exact | None:
-        """With a `least` cost, look only a little beyond it. An outlier buys no large filter."""
-        most = NEAR * least / 1.5 if least else math.inf
+    def _choose(self, points: Array, least: float = 0.0, most: float = math.inf) -> Exact | None:
+        """Choose within a range of costs. An outlier buys no large filter."""
         refusing = bool(self._outlier) and not self._given
         if refusing:
             most = NEAR * cost.of_value(choice.least_exact(self._survey)[0], self._survey)

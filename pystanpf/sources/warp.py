@@ -71,13 +71,16 @@ class Warp:
 
         Once they are moved there, the prior is far lower for some of them than for others.
         """
-        found = []
+
+        def log_prior(x: Array) -> Array:
+            """It is in the new variables."""
+            return np.asarray([prior(point)[0] for point in x] - self.forward(x)[1])
+
+        found, warped, before = [], self.forward(draws)[0], log_prior(draws)
         for k, rate in zip(self.scales, self.rates, strict=True):
-            z, way = self.forward(draws)[0], np.sign(rate)
-            falls = -np.array([prior(x)[0] for x in draws]) + self.forward(draws)[1]
+            z, way = warped.copy(), np.sign(rate)
             z[:, k] = way * np.quantile(way * draws[:, k], 0.97) + 1 / rate
-            moved = self.inverse(z)
-            falls += np.array([prior(x)[0] for x in moved]) - self.forward(moved)[1]
+            falls = log_prior(self.inverse(z)) - before
             low, high = np.quantile(falls.clip(min=-1e300), [0.2, 0.8])
             found += [int(k)] if not high - low < BENT * math.sqrt(len(self.others)) else []
         return found
