@@ -18,9 +18,10 @@ UNROLL, UNROLL_INNERMOST = 6, 16
 
 
 class Context(Flow):
-    def __init__(self, mode: DrawMode = "pathwise") -> None:
+    def __init__(self, mode: DrawMode = "pathwise", *, tilts: bool = False) -> None:
         super().__init__(Graph(simplify))
         self.mode = mode
+        self.tilts = tilts  # Whether the twist may make the count and gamma draws.
         self.valid = self.cell(True)  # False where Stan would have thrown a domain_error.
         self.slot = self.cell(0)  # The next draw's noise.
         self.draws = self.cell(0)

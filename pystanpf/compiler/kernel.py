@@ -19,7 +19,7 @@ from .ir.emit import Emitter
 from .ir.graph import Graph
 from .ir.keep import worth_keeping
 from .ir.vectorise import Vectoriser, vectorise
-from .stages import Stages
+from .stages import TWISTED, Stages
 
 _GUIDES = ("optimal", "ekf", "ukf")
 _LONGEST_GUIDE = 6000  # Lines. Past this, a guide would take minutes to build.
@@ -90,6 +90,8 @@ class Generated final : public Kernel {{
 
   Index state_size(StepNoise&, Index) override {{ return {size}; }}
   bool discrete() const override {{ return {discrete}; }}
+  bool whole_state() const override {{ return {whole_state}; }}
+  bool tilts() const override {{ return {tilts}; }}
   bool has_initial_parameter() const override {{ return {initial_parameter}; }}
 
  private:
@@ -144,6 +146,7 @@ def _indented(lines: Iterable[str], spaces: int) -> str:
 class _Assembly:
     def __init__(self, interface: Interface) -> None:
         self._interface, self._stages = interface, Stages(interface)
+        self._tilts = self._stages.can_tilt()
         self._classes: dict[str, str] = {}
         self._routes: dict[str, list[str]] = {}
         self._reasons: dict[str, str] = {}
@@ -190,6 +193,8 @@ class _Assembly:
             ),
             size=size,
             discrete=str(self._interface.discrete).lower(),
+            whole_state=str(self._interface.state.kind == "int").lower(),
+            tilts=str(self._tilts and not self._obstacles).lower(),
             initial_parameter=str(has_initial_parameter(self._interface)).lower(),
             fused="&fused_" if fuses else "nullptr",
             members=_indented(members, 2),
@@ -249,14 +254,15 @@ class _Assembly:
 
     def _add_function(self, key: str) -> None:
         role, first = _ROLES[key]
+        tilts = self._tilts and key in TWISTED
         if key.endswith("_rng"):
-            g = self._stages.draw(key)
+            g = self._stages.draw(key, tilts=tilts)
         else:
-            g = self._stages.density(key, -1.0 if role == "proposal_density" else 1.0)
+            g = self._stages.density(key, -1.0 if role == "proposal_density" else 1.0, tilts=tilts)
         # A whole-numbered draw has only the score gradient.
         reverses = {} if self._interface.discrete and key.endswith("_rng") else {"reverse": g}
         if role == "move":
-            reverses["reverse_score"] = self._stages.draw(key, "score")
+            reverses["reverse_score"] = self._stages.draw(key, "score", tilts=tilts)
         self._add(key, [role], first, self._stage(key, g, **reverses))
 
     def _add_guides(self) -> None:

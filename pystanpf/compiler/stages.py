@@ -11,11 +11,13 @@ from typing import Any, TypeVar
 from .context import Context, DrawMode
 from .errors import Unsupported
 from .interface import LEADING, Argument, Interface
+from .ir.analysis import controls, find_varying
 from .ir.graph import Graph, Node
-from .trace import Retrace, Tracer
+from .trace import ENDLESS, Retrace, Tracer
 from .values import Tensor, Value, each_index, item, offset, shape_of
 
 T = TypeVar("T")
+TWISTED = ("initial_rng", "transition_rng", "observation")  # The functions that the twist runs.
 
 
 class Stages:
@@ -33,12 +35,26 @@ class Stages:
                         key, lambda ctx, x: self.as_vector(ctx, x).shape[0].value
                     )
 
+    def can_tilt(self) -> bool:
+        """Whether the twist can put fractions in place of counts, and tell the draws apart."""
+        if not self.interface.discrete:
+            return False
+        try:
+            return not any(self.trace(key, lambda ctx, _: _is_ragged(ctx.g)) for key in TWISTED)
+        except (Unsupported, RecursionError):
+            return False
+
     def trace(
-        self, key: str, finish: Callable[[Context, Any], T], mode: DrawMode = "pathwise"
+        self,
+        key: str,
+        finish: Callable[[Context, Any], T],
+        mode: DrawMode = "pathwise",
+        *,
+        tilts: bool = False,
     ) -> T:
         """Runs one of the user's functions in a new context, and hands its result to ``finish``."""
         while True:
-            ctx = Context(mode)
+            ctx = Context(mode, tilts=tilts)
             ctx.replay = self.as_vector(ctx, self.cloud(ctx, "state")).at
             time = ctx.g.pure("time", kind="int")
             numbers = itertools.count()
@@ -102,14 +118,14 @@ class Stages:
         g.statement("put_weight", log_weight, alive)
         return g
 
-    def draw(self, key: str, mode: DrawMode = "pathwise") -> Graph:
+    def draw(self, key: str, mode: DrawMode = "pathwise", *, tilts: bool = False) -> Graph:
         def finish(ctx: Context, drawn: Value) -> Graph:
             return self.put_state(ctx, self.checked_state(ctx, key, drawn), ctx.log_density.value)
 
-        return self.trace(key, finish, mode)
+        return self.trace(key, finish, mode, tilts=tilts)
 
-    def density(self, key: str, sign: float = 1.0) -> Graph:
-        return self.trace(key, lambda ctx, value: put_density(ctx, value, sign))
+    def density(self, key: str, sign: float = 1.0, *, tilts: bool = False) -> Graph:
+        return self.trace(key, lambda ctx, value: put_density(ctx, value, sign), tilts=tilts)
 
     def size_of_state(self) -> Graph:
         def finish(ctx: Context, drawn: Value) -> Graph:
@@ -140,6 +156,19 @@ def put_density(ctx: Context, value: Node, sign: float = 1.0) -> Graph:
         ctx.check(value > -math.inf)
     ctx.g.statement("put_weight", sign * value, ctx.valid.value)
     return ctx.g
+
+
+def _is_ragged(g: Graph) -> bool:
+    """Whether the number of draws may differ between Packs, or a loop never end at a fraction."""
+    varying = find_varying(g)
+
+    def is_ragged(node: Node) -> bool:
+        if node.op != "loop":
+            return node.op == "widest" and bool(varying[node.args[0]])
+        endless, draws = node.args[0].value == ENDLESS, any(n.op == "noise" for n in node.walk())
+        return endless + draws + any(varying[c] for c in controls(node)) > 1
+
+    return any(map(is_ragged, g.root.walk()))
 
 
 def _observation(y: Value, at: Node) -> Value:

@@ -34,7 +34,7 @@ from .values import (
 
 _EXITS = ("Return", "Break", "Continue")
 _MOST_COPIES = 256  # Of a statement, by unrolling the loops around it.
-_ENDLESS = 2**53
+ENDLESS = 2**53
 
 
 class Retrace(Exception):
@@ -236,7 +236,7 @@ class Tracer:
             ctx.branch(self._iteration(stmt, broke), test, lambda: ctx.set(go, False))
 
         test()
-        ctx.loop(self.g.node(_ENDLESS), iterate, go)
+        ctx.loop(self.g.node(ENDLESS), iterate, go)
 
     # Expressions
 
@@ -349,7 +349,11 @@ class Tracer:
         function = self._program.find(expr.name, tuple(arg.type for arg in expr.args))
         if function is None:
             raise Unsupported(expr.name or expr.kind)
-        return self.call(function, args)
+        result = self.call(function, args)
+        if expr.name == "pf_round" and self.ctx.tilts and isinstance(result, Node):
+            fractions = self.g.pure("fractions", kind="bool")
+            return self.g.select(fractions, self.g.op("unrounded", args[0]), result)
+        return result
 
     def _detached(self, value: Record) -> Record:
         """A copy that later assignments cannot change, as in ``(a, b) = (b, a)``."""

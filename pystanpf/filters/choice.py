@@ -97,7 +97,7 @@ def proposals(survey: Survey) -> dict[str, int]:
     """
     plain = "optimal" if "optimal" in survey.proposals else "bootstrap"
     fewest = {plain: FEWEST, "custom": FEWEST}
-    fewest["twisted"] = 2 * FEWEST if survey.discrete else FEWEST_STEERED
+    fewest["twisted"] = FEWEST if survey.discrete else FEWEST_STEERED
     return {name: count for name, count in fewest.items() if name in survey.proposals}
 
 

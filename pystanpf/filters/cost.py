@@ -20,27 +20,21 @@ PROPOSALS = {
     "ukf": 3.0,
     "twisted": 1.6,
 }
-SWEEPS = 200.0  # The twist's fit by derivatives.
-PILOTS = 7.5  # Its fit by regression, for each particle of a pilot run.
-STEERED_COUNTS = 1.75  # Each of their draws must go to the normal scale and back.
+SWEEPS = 200.0  # The twist's fit.
 UNSORTED = 0.4  # A resampler that blends, against one that sorts and copies.
 REVERSE = 2.0  # A value and its gradient, against a value.
 
 
-def of_step(settings: Settings, *, discrete: bool) -> float:
+def of_step(settings: Settings) -> float:
     """Return the cost of the filter's own work, apart from any tries."""
-    count = settings.particles
-    cost = count * PROPOSALS[settings.proposal or "bootstrap"]
+    cost = settings.particles * PROPOSALS[settings.proposal or "bootstrap"]
     if settings.resampling not in UNBIASED:
         cost *= UNSORTED
-    if settings.proposal == "twisted":
-        pilot = min(max(count / 4, min(count, 256), 128), 2048)  # As in stan/twist/twist.hpp.
-        cost = STEERED_COUNTS * cost + PILOTS * pilot if discrete else cost + SWEEPS
-    return cost
+    return cost + SWEEPS * (settings.proposal == "twisted")
 
 
 def of_value(settings: Settings, survey: Survey) -> float:
-    count, cost = settings.particles, of_step(settings, discrete=survey.discrete)
+    count, cost = settings.particles, of_step(settings)
     if (settings.tries or 1) > 1:  # A trial of each step, and all the tries at one or two.
         cost += UNSORTED * count * (1 + 2 * (settings.tries or 1) / survey.steps)
     return (cost + CALL / survey.steps) * (powers.RUNS if survey.powered else 1)

@@ -147,7 +147,7 @@ class Tuner:
     def _price(self, call: int, particles: int, code: int) -> float:
         settings = Settings.exact(int(particles), proposal=CHOICES["proposal"][code - 1])
         record = self.calls[call]
-        return CALL + len(record.ess) * cost.of_step(settings, discrete=record.discrete)
+        return CALL + len(record.ess) * cost.of_step(settings)
 
     def prices(self, effort: Effort) -> Array:
         """Return the nominal cost of one run of each call."""

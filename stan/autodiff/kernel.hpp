@@ -60,6 +60,7 @@ class AutodiffKernel final : public Kernel {
   }
 
   bool discrete() const override { return discrete_; }
+  bool whole_state() const override { return std::is_integral_v<stan::scalar_type_t<State>>; }
   bool has_initial_parameter() const override { return initial_parameter_; }
   std::string take_rejection() override { return std::exchange(rejection_, {}); }
 

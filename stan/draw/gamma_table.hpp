@@ -9,6 +9,7 @@
 #include <cstring>
 #include <vector>
 
+#include "../simd/special.hpp"
 #include "quantiles.hpp"
 
 namespace pystanpf {
@@ -33,6 +34,11 @@ class GammaTable {
                   s * s * ((c[4] + c[5] * x) + s * (c[6] + c[7] * x));
     }
     return any(near) ? select(near, log_gamma_quantile(u, shape), load(out)) : load(out);
+  }
+
+  // Of the density: log Gamma(shape).
+  double log_normaliser(double shape) {
+    return normaliser_ == normaliser_ ? normaliser_ : normaliser_ = log_gamma(shape);
   }
 
  private:
@@ -65,6 +71,7 @@ class GammaTable {
   }
 
   std::vector<Piece> pieces_;
+  double normaliser_ = kNaN;
 };
 
 }  // namespace pystanpf

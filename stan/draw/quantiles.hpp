@@ -9,6 +9,9 @@
 
 namespace pystanpf {
 
+PYSTANPF_INLINE Pack bernoulli_quantile(Pack u, Pack chance) {
+  return select(u > 1.0 - chance, Pack(1.0), Pack(0.0));
+}
 Pack poisson_quantile(Pack u, Pack rate);
 Pack binomial_quantile(Pack u, Pack trials, Pack chance);
 Pack neg_binomial_quantile(Pack u, Pack mean, Pack precision);

@@ -113,8 +113,7 @@ class Ladder {
   // In bootstrap particles. A twist must first be fitted.
   double price(const Contender& c, double count) const {
     if (c.proposal != ProposalKind::twisted) return count;
-    return (c.restarts ? Series(problem_.y).steps() + 1 : 2) * count +
-           (problem_.kernel.discrete() ? 1000 : 200);
+    return (c.restarts ? Series(problem_.y).steps() + 1 : 2) * count + 200;
   }
 
   void grow(Contender& contender, double shortfall) const {

@@ -37,7 +37,8 @@ PYSTANPF_INLINE Step local(const Step& s, Index size) {
           s.noise,      s.previous,       s.state,
           s.log_weight, s.guided_noise,   {s.upcoming[0], s.upcoming[1]},
           s.move_kept,  s.observe_kept,   s.previous_adj,
-          s.state_adj,  s.log_weight_adj, s.invalid};
+          s.state_adj,  s.log_weight_adj, s.invalid,
+          s.tilts,      s.fractions};
 }
 
 // Results that depend on neither the step nor the particle, computed once for each call.
@@ -78,6 +79,13 @@ PYSTANPF_INLINE Pack gate(Pack adjoint, Pack product) {
 inline Pack gather_noise(const Step& step, Index i, StepNoise::Kind kind, Pack slot) {
   Index at = i;
   return each_lane([&](double s) { return step.noise->row(kind, Index(s))[at++]; }, slot);
+}
+
+PYSTANPF_INLINE Pack uniform(const Step& step, Index i, Index slot) {
+  return load(step.noise->row(StepNoise::kUniform, slot) + i);
+}
+inline Pack uniform(const Step& step, Index i, Pack slot) {
+  return gather_noise(step, i, StepNoise::kUniform, slot);
 }
 
 PYSTANPF_INLINE void prefetch(const Step& step, Index i) {

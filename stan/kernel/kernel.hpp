@@ -36,6 +36,24 @@ class StepNoise {
   std::vector<const double*>* rows_ = nullptr;
 };
 
+class GammaTable;
+
+// Makes a move's count and gamma draws in the model's place, for the particles i, i + 1, ... Each
+// Pack asks for the same draws in the same order. `taken` says whose branch holds the draw.
+class Tilts {
+ public:
+  virtual Pack binomial(Index i, Mask taken, Pack trials, Pack chance) = 0;
+  virtual Pack poisson(Index i, Mask taken, Pack rate) = 0;
+  virtual Pack neg_binomial(Index i, Mask taken, Pack mean, Pack precision) = 0;
+  // At a rate of 1. There is a table if the shape is the same for the whole run.
+  virtual Pack log_gamma(Index i, Mask taken, Pack shape, GammaTable* table) = 0;
+
+  Pack bernoulli(Index i, Mask taken, Pack chance) { return binomial(i, taken, 1.0, chance); }
+
+ protected:
+  ~Tilts() = default;
+};
+
 // What a stage reads and writes. A cloud is one row of `lanes` doubles for each state component.
 // A particle is dead when its log-weight is -infinity; the padding at a row's end always is.
 struct Step {
@@ -62,6 +80,10 @@ struct Step {
 
   // If set, a stage puts 1 here for each particle that it kills where Stan would have thrown.
   double* invalid = nullptr;
+
+  // For a kernel that tilts().
+  Tilts* tilts = nullptr;
+  bool fractions = false;  // Whether counts stand for their means, and so must not be rounded.
 };
 
 class Stage {
@@ -122,6 +144,9 @@ class Kernel {
   virtual Index state_size(StepNoise& noise, Index lanes) = 0;
   // Whether the state or any draw is a whole number. It may turn true in the course of a run.
   virtual bool discrete() const = 0;
+  virtual bool whole_state() const = 0;
+  // Whether its moves leave their draws to Step::tilts, and its stages take fractions for counts.
+  virtual bool tilts() const { return false; }
   // Whether some parameter acts on the first state and on no transition.
   virtual bool has_initial_parameter() const = 0;
   // What Stan said when it last rejected a particle, if this kernel can tell.

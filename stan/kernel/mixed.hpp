@@ -20,6 +20,7 @@ class MixedKernel final : public Kernel {
     return autodiff_.state_size(noise, lanes);
   }
   bool discrete() const override { return compiled_.discrete(); }
+  bool whole_state() const override { return compiled_.whole_state(); }
   bool has_initial_parameter() const override { return compiled_.has_initial_parameter(); }
   std::string take_rejection() override { return autodiff_.take_rejection(); }
 

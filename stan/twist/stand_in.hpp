@@ -3,10 +3,11 @@
 // Each step has a centre c, and writes a state x as v = (x - c, 1). An affine map is then one
 // matrix, and so is the exponential of a quadratic, exp(-v'Q v / 2). With e standard normal,
 //
-//   v_t = A v_{t-1} + B'e + R'(other noise),    g(y_t | x_t) = exp(-v_t' G v_t / 2).
+//   v_t = A v_{t-1} + B'e + D'd + R'(other noise),    g(y_t | x_t) = exp(-v_t' G v_t / 2),
 //
-// Solving backwards gives Q_t for p(y_{t+1}..y_T | x_t), and the law of e given x_{t-1} and
-// y_t..y_T (Vihola, Helske and Franks 2020; Heng, Bishop, Deligiannidis and Doucet 2020).
+// where d holds the deviations of the count and gamma draws that are tilted. Solving backwards
+// gives Q_t for p(y_{t+1}..y_T | x_t), and the law of e and d given x_{t-1} and y_t..y_T (Vihola,
+// Helske and Franks 2020; Heng, Bishop, Deligiannidis and Doucet 2020).
 #ifndef PYSTANPF_TWIST_STAND_IN_HPP
 #define PYSTANPF_TWIST_STAND_IN_HPP
 
@@ -45,31 +46,42 @@ inline void recentre(Matrix& q, const double* step, double share) {
   for (Index d = 0; d < size; ++d) q[d][size] = q[size][d];
 }
 
-// The noise of a positive state tends to grow with it, so that its logarithm is nearer to a linear
-// Gaussian model. An offset of zero leaves the state as it is.
-PYSTANPF_INLINE Pack warp(Pack x, double offset) {
-  return offset == 0 ? x : log(larger(x, 0.0) + offset);
-}
+// A count or gamma draw, near the path. Its value is expected() plus a deviation. Under the model,
+// the saddlepoint approximation gives that deviation the mean -tilt * variance.
+struct Draw {
+  double tilt = 0;                 // The one that makes the path's value its mean.
+  double value = 0, variance = 0;  // Under that tilt.
+  double mean = 0;                 // Under the model.
+  double skew = 0;                 // A count's third cumulant over its variance, under the tilt.
+  double follows = 1;              // How much of a change in the mean the value takes on.
+  // From `solve`: the data to come weigh a deviation d by exp(-d pull'v - curvature d^2 / 2).
+  double curvature = 0;
+
+  PYSTANPF_INLINE Pack expected(Pack own_mean) const { return value + follows * (own_mean - mean); }
+};
 
 // One step.
 struct Site {
   // From a fit.
   Vector centre;
-  Vector offset;  // Where it is not zero, the component is warp(x, offset) in place of x.
   Matrix move, loading, residual, observation;  // A, B, R and G.
   Vector noise;                                 // The e at which the move was linearised,
   bool bent = false;                            // and whether it proved not to be linear.
   bool roomy = false;                           // Whether g is positive all around the centre.
+  std::vector<Draw> draws;                      // Those that are tilted,
+  Matrix effect;                                // and D, with a row for each.
 
   // From `solve`. Steering has no more dimensions than the state. So where the draws outnumber
   // those, the gain is that of V e, for orthonormal rows V.
   Matrix ahead;  // Q_t.
   Matrix basis;  // V, or no rows for the identity.
   Gain gain;
+  Matrix pulls;   // A row for each tilted draw, given the earlier ones.
+  Matrix untold;  // The form in the state before any of those draws deviates.
 
   // A step about which nothing is known, and which therefore is the bootstrap's.
   void clear(Index size) {
-    centre.assign(size, 0.0), offset.assign(size, 0.0);
+    centre.assign(size, 0.0);
     clear_move();
     observation.reset(size + 1, size + 1);
   }
@@ -79,7 +91,7 @@ struct Site {
     move.reset(size + 1, size + 1);
     move[size][size] = 1;
     loading.reset(0, size + 1), residual.reset(0, size + 1);
-    noise.clear(), bent = false;
+    noise.clear(), draws.clear(), bent = false;
   }
 
   // V B, which may be written to `scratch`.
@@ -106,6 +118,7 @@ class Solver {
       site->ahead = q_;
       add_row(1, site->observation[0], (size + 1) * (size + 1), q_[0]);
       if (site->residual.rows() > 0) integrate(site->residual, unsteered_);
+      if (!site->draws.empty()) integrate_draws(*site);
       site->basis.reset(0, 0);
       if (site->loading.rows() > size) column_basis(site->loading, site->basis, a_);
       if (site->loading.rows() > size && site->basis.rows() == 0) site->loading.reset(0, size + 1);
@@ -125,6 +138,23 @@ class Solver {
     add_cross(-1, gain.pull, gain.pull, q_);
   }
 
+  // From the last to the first, so that each is tilted for what the earlier ones have left to do.
+  void integrate_draws(Site& site) {
+    const Index columns = q_.columns();
+    site.pulls.reset(site.draws.size(), columns);
+    for (Index k = site.pulls.rows() - 1; k >= 0; --k) {
+      Draw& draw = site.draws[k];
+      double* const pull = site.pulls[k];
+      for (Index d = 0; d < columns; ++d) add_row(site.effect[k][d], q_[d], columns, pull);
+      draw.curvature = std::fmax(inner(pull, site.effect[k], columns), 0);
+      const double spread = draw.variance / (1 + draw.curvature * draw.variance);
+      pull[columns - 1] += draw.tilt;
+      for (Index d = 0; d < columns; ++d) add_row(-spread * pull[d], pull, columns, q_[d]);
+      pull[columns - 1] -= draw.tilt;
+    }
+    site.untold = q_;
+  }
+
   Matrix q_, a_, b_;
   Gain unsteered_;
 };
@@ -136,12 +166,12 @@ struct Quadratic {
 
   void reset(Index size) { slope.reset(size, 1), curvature.reset(size, size); }
 
-  // Makes it concave, with its peak within `reach` of u = 0 along each axis, and sets G.
-  void write(const std::vector<Index>& reads, double reach, Site& site) {
+  // Makes it concave, and sets G.
+  void write(const std::vector<Index>& reads, Site& site) {
     const Index size = site.centre.size(), count = reads.size();
     site.observation.reset(size + 1, size + 1);
     scratch_ = curvature;
-    if (reach < kInfinity || !cholesky(scratch_)) clamp(reach);
+    if (!cholesky(scratch_)) clamp();
     solve_upper(root, curvature);
     transpose(curvature, scratch_);
     solve_upper(root, scratch_);
@@ -156,13 +186,12 @@ struct Quadratic {
   }
 
  private:
-  void clamp(double reach) {
+  void clamp() {
     const Index count = slope.rows();
     diagonalise(curvature, axes_);
     scratch_ = axes_;
     for (Index a = 0; a < count; ++a) {
-      const double least = std::fabs(inner(axes_[a], slope[0], count)) / reach;
-      for (Index b = 0; b < count; ++b) scratch_[a][b] *= std::fmax(curvature[a][a], least);
+      for (Index b = 0; b < count; ++b) scratch_[a][b] *= std::fmax(curvature[a][a], 0);
     }
     curvature.reset(count, count);
     add_cross(1, axes_, scratch_, curvature);

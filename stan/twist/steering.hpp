@@ -15,8 +15,9 @@
 
 #include "../filter/weights.hpp"
 #include "../resample/resampler.hpp"
+#include "means.hpp"
 #include "probe.hpp"
-#include "stand_in.hpp"
+#include "tilting.hpp"
 
 namespace pystanpf::twist {
 
@@ -32,6 +33,7 @@ class Steering final : public Stage {
         key_(key),
         scales_(sites.size()),
         probe_(kernel, shape.size),
+        tilting_(shape),
         rows_(5 * shape.lanes),
         v_(shape.size),
         m_(shape.size),
@@ -43,11 +45,12 @@ class Steering final : public Stage {
   Index kept_rows() const override { return move_[0]->kept_rows(); }
 
   void forward(const Step& step) override {
-    const Step steered = steer(step);
+    move_[step.t == 1]->forward(steer(step));
     for (Index i = 0; i < step.lanes; i += kLanes) {
-      store(step.log_weight + i, larger(load(step.log_weight + i) - load(ratio() + i), -kInfinity));
+      const Pack mixed = log_h(step.t - 1, load(ratio() + i));
+      store(ratio() + i, smaller(mixed, kInfinity));  // A dead particle's may be NaN.
+      store(step.log_weight + i, larger(load(step.log_weight + i) - mixed, -kInfinity));
     }
-    move_[step.t == 1]->forward(steered);
     if (defended_) copy(step.log_weight, step.lanes, unobserved());
   }
 
@@ -165,7 +168,7 @@ class Steering final : public Stage {
   // Sets v_ for the particles i, i + 1, ...
   PYSTANPF_INLINE void deviate(const Site& site, const double* cloud, Index i) {
     for (Index d = 0; d < shape_.size; ++d) {
-      v_[d] = warp(load(cloud + d * shape_.lanes + i), site.offset[d]) - site.centre[d];
+      v_[d] = load(cloud + d * shape_.lanes + i) - site.centre[d];
     }
   }
 
@@ -202,15 +205,19 @@ class Steering final : public Stage {
     }
   }
 
-  // Returns the step with the steered noise, and leaves log(s psi q / n + a) in ratio().
+  // Returns the step with the steered noise, and leaves log(psi q / n) in ratio(). The move then
+  // adds the part of its tilted draws.
   Step steer(const Step& step) {
     const Site& site = sites_[step.t - 1];
     const Index rank = site.gain.rank(), slots = rank ? site.loading.rows() : 0;
     find_pull(step, site);
     if (defended_) choose_blind(step);
-    noise_.reset(slots, step.lanes, step.noise);
+    const Index tilted = site.draws.size();  // Those draws take the first slots.
+    noise_.reset(slots, step.lanes, step.noise, tilted);
     given_.clear();
-    for (Index k = 0; k < slots; ++k) given_.push_back(step.noise->row(StepNoise::kNormal, k));
+    for (Index k = 0; k < slots; ++k) {
+      given_.push_back(step.noise->row(StepNoise::kNormal, tilted + k));
+    }
 
     const Matrix& root = site.gain.root;
     double log_root = 0;
@@ -229,10 +236,17 @@ class Steering final : public Stage {
         squares += steered_[a] * steered_[a] - white * white;
       }
       write_noise(site, i);
-      store(ratio() + i, log_h(step.t - 1, load(log_psi() + i) + (0.5 * squares + log_root)));
+      store(ratio() + i, load(log_psi() + i) + (0.5 * squares + log_root));
     }
     Step steered = step;
     steered.noise = &noise_;
+    if (tilted == 0) return steered;
+    for (Index k = 0; k < slots; ++k) {
+      for (Index d = 0; d < shape_.size; ++d) {
+        add_scaled(site.loading[k][d], noise_.normal(k), step.lanes, tilting_.forecast(d));
+      }
+    }
+    steered.tilts = tilting_.start(site, *step.noise, blind(), ratio());
     return steered;
   }
 
@@ -272,6 +286,14 @@ class Steering final : public Stage {
       if (step.t > 1) deviate(sites_[step.t - 2], step.previous, i);
       store(log_psi() + i, step.t > 1 ? log_form(sites_[step.t - 2].ahead) : 0.0);
       for (Index d = 0; own && d < size; ++d) m_[d] = load(probe_.state(d) + i) - offset_[d];
+      for (Index d = 0; !site.draws.empty() && d < size; ++d) {
+        Pack m = site.move[d][size];
+        for (Index b = 0; b < size; ++b) {
+          if (site.move[d][b] != 0) m += site.move[d][b] * v_[b];
+        }
+        store(tilting_.forecast(d) + i,
+              own ? select(load(probe_.log_weight() + i) == 0.0, m_[d], m) : m);
+      }
       for (Index a = 0; a < rank; ++a) {
         Pack pull = affine(linear_[a], v_);
         if (own) {
@@ -292,7 +314,7 @@ class Steering final : public Stage {
       fill(noise_.normal(k), step.lanes, site.noise[k]);
       add_row(site.noise[k], site.loading[k], shape_.size, offset_.data());
     }
-    probe_.move(step.t, noise_);
+    probe_.move(step.t, noise_, site.draws.empty() ? nullptr : means_.along(site, step.lanes));
   }
 
   // Systematically, so that their number hardly varies.
@@ -318,6 +340,8 @@ class Steering final : public Stage {
   const std::uint64_t key_;
   std::vector<Scale> scales_;  // Of h_0, ..., h_{T-1}.
   Probe probe_;
+  Tilting tilting_;
+  Means means_;
   GivenNoise noise_;
   Array rows_, pull_;
   Matrix linear_;

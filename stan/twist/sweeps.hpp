@@ -1,36 +1,46 @@
-// Fits the stand-in by derivatives, for a model whose draws are all continuous.
+// Fits the stand-in to a path, and the path to the data.
 //
 // An iterated Kalman filter finds a first path. Each Gauss-Newton sweep then solves the stand-in,
 // moves the path to its smoothed means, and fits it again there. Nothing is random, and the fit
 // that the sweeps settle on is smooth in the parameters.
+//
+// Where draws are tilted, a sweep follows the model itself, with each draw at its tilted mean. So
+// that path never leaves the support, and it settles on the saddlepoint.
 #ifndef PYSTANPF_TWIST_SWEEPS_HPP
 #define PYSTANPF_TWIST_SWEEPS_HPP
 
 #include "../filter/series.hpp"
-#include "local.hpp"
+#include "move.hpp"
+#include "observation.hpp"
 
 namespace pystanpf::twist {
 
 class Sweeps {
  public:
   Sweeps(Kernel& kernel, const Series& series, Index size)
-      : series_(series), size_(size), local_(kernel, size, series.steps()), image_(size) {}
+      : series_(series),
+        size_(size),
+        tilts_(kernel.tilts()),
+        move_(kernel, size, series.steps()),
+        observation_(kernel, size),
+        positive_(size, kernel.whole_state()),
+        image_(size) {}
 
+  // The sweeps stop once one moves no state by more than `farthest` sds. After the `usual` number,
+  // it is enough that the steps move by less than `mean` on average.
   struct Effort {
-    int sweeps;        // At most.
-    double tolerance;  // They stop once one moves no state by more than this many sds.
+    int usual, most;
+    double farthest, mean;
   };
 
-  // Returns whether the path settled, at least for the most part.
-  bool fit(StandIn& sites, Effort effort) {
+  void fit(StandIn& sites, Effort effort) {
     filter(sites);
-    Movement moved;
-    for (int sweep = 0; sweep < effort.sweeps; ++sweep) {
+    for (int sweep = 1; sweep <= effort.most; ++sweep) {
       solver_.solve(sites);
-      moved = smooth(sites, sweep < kFullSweeps ? 1 : 0.5);
-      if (moved.farthest < effort.tolerance) return true;
+      const Movement moved = smooth(sites, sweep <= kFullSweeps ? 1 : 0.5);
+      if (moved.farthest < effort.farthest) return;
+      if (sweep >= effort.usual && moved.mean < effort.mean) return;
     }
-    return moved.mean < kSettled * effort.tolerance;
   }
 
  private:
@@ -40,7 +50,6 @@ class Sweeps {
 
   static constexpr int kFullSweeps = 6;  // A path that still moves is swinging between two others.
   static constexpr int kMostUpdates = 20;
-  static constexpr double kSettled = 0.2;
   static constexpr double kNear = 2;  // In sds: log g was fitted across about this much.
 
   void filter(StandIn& sites) {
@@ -49,11 +58,14 @@ class Sweeps {
       Site& site = sites[t - 1];
       site.clear(size_);
       if (t > 1) site.noise.resize(sites[t - 2].noise.size());
-      local_.fit_move(t, t > 1 ? sites[t - 2].centre : origin_, sd_, site, image_);
-      site.centre = local_.reached();
+      if (t > 1) site.draws.resize(sites[t - 2].draws.size());
+      move_.fit(t, t > 1 ? sites[t - 2].centre : origin_, sd_, site, image_);
+      site.centre = move_.reached();
       sandwich(site.move, covariance_, a_);
       add_cross(1, site.loading, site.loading, covariance_);
       add_cross(1, site.residual, site.residual, covariance_);
+      if (!site.draws.empty()) add_draws(site, covariance_);
+      for (Index d = 0; d < size_; ++d) positive_[d] = positive_[d] && site.centre[d] >= 0;
       take_sds();
       if (series_.observed(t)) update(t, site);
       set_constant(site);
@@ -62,10 +74,10 @@ class Sweeps {
 
   // Conditions on y_t, and fits log g again for as long as that changes the state's law by much.
   void update(int t, Site& site) {
-    local_.find_reads(t, site, sd_);
-    const std::vector<Index>& reads = local_.reads();
+    observation_.find_reads(t, site, sd_);
+    const std::vector<Index>& reads = observation_.reads();
     // The predicted state is image + C'u + what the observation does not see.
-    local_.factorise(covariance_, a_);
+    observation_.factorise(covariance_, a_);
     seen_.reset(reads.size(), size_ + 1);
     for (Index a = 0; a < seen_.rows(); ++a) std::copy_n(covariance_[reads[a]], size_, seen_[a]);
     solve_lower(a_, seen_);
@@ -73,18 +85,19 @@ class Sweeps {
     add_cross(-1, seen_, seen_, unseen_);
 
     for (int round = 0; round < kMostUpdates; ++round) {
-      site.roomy = local_.fit_observation(t, covariance_, site);
+      site.roomy = observation_.fit(t, covariance_, site);
       gain_.fit(site.observation, seen_);
       if (gain_.rank() == 0) return;
       for (Index d = 0; d < size_; ++d) mean_[0][d] = image_[d] - site.centre[d];
       steer_mean(gain_, seen_);
       covariance_ = unseen_;
       add_cross(1, spread_, spread_, covariance_);
+      keep_positive(site);
       const double moved = distance();
       bool narrowed = false;
       for (Index d : reads) narrowed |= 4 * covariance_[d][d] < sd_[d] * sd_[d];
       take_sds();
-      shift(site, moved < 1 && site.roomy ? 1 : local_.trusted(t, site, mean_[0]));
+      shift(site, moved < 1 && site.roomy ? 1 : observation_.trusted(t, site, mean_[0]));
       if (moved < 1 && !narrowed) return;
     }
   }
@@ -96,25 +109,40 @@ class Sweeps {
       Site& site = sites[t - 1];
       entering_sd_ = sd_;
       advance(site);
-      const double moved = distance();
+      const Vector& last = t > 1 ? sites[t - 2].centre : origin_;
+      const double moved = tilts_ ? follow(t, last, site) : step_towards(t, last, site, damping);
       movement.farthest = std::max(movement.farthest, moved);
       movement.mean += moved / series_.steps();
-      const bool observed = series_.observed(t);
-      const double share =
-          damping *
-          (observed && (moved > kNear || !site.roomy) ? local_.trusted(t, site, mean_[0]) : 1);
-      add_row(share, mean_[0], size_, site.centre.data());
-      for (Index k = 0; k < noise_.columns(); ++k) {
-        site.noise[k] += share * (noise_[0][k] - site.noise[k]);
-      }
-      local_.fit_move(t, t > 1 ? sites[t - 2].centre : origin_, entering_sd_, site, image_);
       set_constant(site);
-      if (observed) site.roomy = local_.fit_observation(t, covariance_, site);
+      if (series_.observed(t)) site.roomy = observation_.fit(t, covariance_, site);
     }
     return movement;
   }
 
-  // The smoothed law of this step's state and noise, from that of the last state.
+  // These two move the site and fit its move there. They return how far off it was, in sds.
+  double step_towards(int t, const Vector& last, Site& site, double share) {
+    const double moved = distance();
+    if (series_.observed(t) && (moved > kNear || !site.roomy)) {
+      share *= observation_.trusted(t, site, mean_[0]);
+    }
+    add_row(share, mean_[0], size_, site.centre.data());
+    for (Index k = 0; k < noise_.columns(); ++k) {
+      site.noise[k] += share * (noise_[0][k] - site.noise[k]);
+    }
+    move_.fit(t, last, entering_sd_, site, image_);
+    return moved;
+  }
+
+  double follow(int t, const Vector& last, Site& site) {
+    std::copy_n(noise_[0], noise_.columns(), site.noise.begin());
+    move_.fit(t, last, entering_sd_, site, image_, site.draws.empty() ? nullptr : mean_[0]);
+    for (Index d = 0; d < size_; ++d) mean_[0][d] = move_.reached()[d] - site.centre[d];
+    site.centre = move_.reached();
+    return distance();
+  }
+
+  // The smoothed law of this step's state and noise, from that of the last state. The mean
+  // leaves out the tilted draws.
   void advance(const Site& site) {
     a_ = mean_;
     for (Index d = 0; d < size_; ++d) mean_[0][d] = inner(site.move[d], a_[0], size_ + 1);
@@ -133,9 +161,39 @@ class Sweeps {
       solve_upper(gain.root, white_);
       site.basis.rows() ? add_cross(1, white_, site.basis, noise_) : transpose(white_, noise_);
     }
+    if (!site.draws.empty()) condition_draws(site);
     add_cross(1, site.residual, site.residual, covariance_);
     if (!mean_.finite() || !covariance_.finite()) start(), noise_.reset(1, 0);
     take_sds();
+  }
+
+  void add_draws(const Site& site, Matrix& covariance) const {
+    for (Index k = 0; k < Index(site.draws.size()); ++k) {
+      const double* effect = site.effect[k];
+      for (Index d = 0; d < size_; ++d) {
+        add_row(site.draws[k].variance * effect[d], effect, size_, covariance[d]);
+      }
+    }
+  }
+
+  // The draws add noise of covariance W to a state whose form is Q. Given the data, a change in
+  // that state passes through I - W Q, and the noise has the covariance (I - W Q) W.
+  void condition_draws(const Site& site) {
+    Matrix& w = spread_of_draws_;
+    w.reset(size_ + 1, size_ + 1), map_.reset(size_ + 1, size_ + 1);
+    add_draws(site, w);
+    for (Index d = 0; d <= size_; ++d) map_[d][d] = 1;
+    add_cross(-1, w, site.untold, map_);
+    sandwich(map_, covariance_, a_);
+    multiply(map_, w, a_);
+    add_row(1, a_[0], size_ * (size_ + 1), covariance_[0]);
+  }
+
+  // A linear update can take a count below zero.
+  void keep_positive(const Site& site) {
+    for (Index d = 0; d < size_; ++d) {
+      if (positive_[d]) mean_[0][d] = std::max(mean_[0][d], -0.9 * site.centre[d]);
+    }
   }
 
   // Adds the mean of the steered noise's effect to mean_.
@@ -179,11 +237,14 @@ class Sweeps {
 
   const Series& series_;
   const Index size_;
-  LocalFit local_;
+  const bool tilts_;
+  MoveFit move_;
+  ObservationFit observation_;
+  std::vector<bool> positive_;  // By component: a whole number that has never been negative.
   Solver solver_;
   Gain gain_;
   Matrix mean_, covariance_, noise_;  // Of v about the site's centre, and the mean of e.
-  Matrix seen_, unseen_, spread_, white_, a_;
+  Matrix seen_, unseen_, spread_, white_, spread_of_draws_, map_, a_;
   Vector image_, origin_, sd_, entering_sd_;
 };
 

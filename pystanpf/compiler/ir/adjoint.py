@@ -22,6 +22,7 @@ from .operations import OPERATIONS
 from .singular import Infinities
 from .vectorise import Vectoriser
 
+_FORWARD = frozenset({"put_state", "put_weight", "draw"})
 _Step = tuple[Node, Node, Node]  # An operation, one of its operands, and the slope that it gets.
 
 
@@ -35,7 +36,7 @@ class _Reverser:
         nodes = list(source.root.walk())
         self._parameters = parameters
         self._draws = any(n.op == "put_state" for n in nodes)
-        self._forward = Vectoriser(source, frozenset({"put_state", "put_weight"}), self._carrying)
+        self._forward = Vectoriser(source, _FORWARD, self._carrying)
         self._infinities = Infinities(parameters)
         self._branches = any(map(self._may_ignore, self._forward.live))
         self.g, self.flow = self._forward.g, self._forward.flow

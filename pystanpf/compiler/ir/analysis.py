@@ -10,7 +10,8 @@ from .graph import SOURCES, Graph, Node
 
 LOOPS = ("loop", "particles")
 # Statements that matter for their own sake.
-ADJOINTS = frozenset({"add_read_adj", "add_input_adj"})
+# The twist knows a draw by its turn, so every pass makes every draw.
+ADJOINTS = frozenset({"add_read_adj", "add_input_adj", "draw"})
 EFFECTS = ADJOINTS | {"require", "print", "put_state", "put_weight", "put_noise", "put_size"}
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 

@@ -146,6 +146,12 @@ class Emitter:
                 return f"load({first} + i)"
             case "noise":
                 return f"gather_noise(step, i, {_KINDS[attr]}, {first})"
+            case "draw":
+                return self._draw(node)
+            case "tilting":
+                return "step.tilts != nullptr"
+            case "fractions":
+                return "step.fractions"
             case "entered":
                 return "alive(step, i)"
             case "has_adjoint":
@@ -159,6 +165,23 @@ class Emitter:
             case "widest":
                 return f"max_lane({first})"
         raise AssertionError(f"no C++ for {op}")
+
+    def _gamma_table(self, shape: Node) -> str | None:
+        if shape not in self._fixed and shape.op != "const":
+            return None
+        return self._tables.setdefault(shape, f"{self._function}_gamma_{len(self._tables)}_")
+
+    def _draw(self, node: Node) -> str:
+        taken, slot, *parameters = node.args
+        given = ", ".join(self._as(a, True) for a in parameters)
+        u = f"uniform(step, i, {self._at(slot)})"
+        plain = f"{node.attr}_quantile({u}, {given})"
+        if node.attr == "log_gamma":
+            if table := self._gamma_table(parameters[0]):
+                plain = f"{table}.log_quantile({u}, {self._name(parameters[0])})"
+            given += f", &{table}" if table else ", nullptr"
+        tilted = f"step.tilts->{node.attr}(i, {self._as(taken, True)}, {given})"
+        return f"step.tilts ? {tilted} : {plain}"
 
     def _statement(self, node: Node) -> str:
         args, attr = node.args, node.attr
@@ -204,10 +227,7 @@ class Emitter:
         if node.op == "mul" and node.varying and self._uses[node] > 1:
             value = f"shared_product({value})"
         settled = [a in self._fixed or a.op == "const" for a in node.args]
-        if node.op == "log_gamma_quantile" and settled[1]:
-            table = self._tables.setdefault(
-                node.args[1], f"{self._function}_gamma_{len(self._tables)}_"
-            )
+        if node.op == "log_gamma_quantile" and (table := self._gamma_table(node.args[1])):
             value = f"{table}.log_quantile({', '.join(map(self._name, node.args))})"
         row = OPERATIONS.get(node.op)
         if (node.op in ("dim", "read", "select") or row) and all(settled):
@@ -221,7 +241,8 @@ class Emitter:
         rows = [f"{tape} + {k} * step.lanes + i" for k, n in enumerate(self._kept) if n is node]
         if rows and self._function != "forward":
             value, rows = f"{tape} ? load({rows[0]}) : {value}", []
-        self._line(f"const {_type(node)} {name} = {value};")
+        unused = "[[maybe_unused]] " if node.op == "draw" else ""
+        self._line(f"{unused}const {_type(node)} {name} = {value};")
         for place in rows:
             self._line(f"if ({tape}) store({place}, {name});")
 

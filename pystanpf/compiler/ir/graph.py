@@ -9,6 +9,8 @@ out of loops. Statements stay where they are made, in order. Beyond ``OPERATIONS
 ``dim``, ``read(at)``              a size or an element of argument ``attr``
 ``input(d)``                       a component of the cloud ``attr``: "previous" or "state"
 ``noise(slot)``                    "uniform" or "normal" noise
+``draw(slot, *parameters)``        a count, or a gamma's logarithm, of the family ``attr``
+``tilting``, ``fractions``         whether the twist makes those draws, and makes them their means
 ``entered``                        whether the particle was alive when the stage began
 ``among(test, alive)``             ``test``, for live particles only
 ``widest(n)``, ``any(test)``       one value for all the particles in a Pack
@@ -41,7 +43,7 @@ Operand: TypeAlias = "Node | float"
 # Maps an operation and its operands to a simpler node of the same value, or to None.
 Rewrite: TypeAlias = "Callable[[Graph, str, tuple[Node, ...]], Node | None]"
 
-SOURCES = frozenset({"input", "noise", "noise_at", "entered", "has_adjoint", "output_adj"})
+SOURCES = frozenset({"input", "noise", "noise_at", "draw", "entered", "has_adjoint", "output_adj"})
 
 
 @dataclass(eq=False)

@@ -173,6 +173,7 @@ OPERATIONS: dict[str, Operation] = {
 
     "real": Operation("as_real({0})", float, takes="int", gives="real"),
     "whole": Operation("whole({0})", int, gives="int"),
+    "unrounded": Operation("{0}", gives="int"),  # A fraction, in a whole number's place.
     "quotient": Operation("quotient({0}, {1})", _quotient, takes="int"),
 
     # The operand's value, with no derivative.
@@ -184,6 +185,7 @@ OPERATIONS: dict[str, Operation] = {
     # A value that cannot be computed; `attr` says what. An error if anything needs it.
     "unknown": Operation(""),
 
+    "bernoulli_quantile": Operation("bernoulli_quantile({0}, {1})", gives="int"),
     "poisson_quantile": Operation("poisson_quantile({0}, {1})", gives="int", costly=True),
     "binomial_quantile": Operation("binomial_quantile({0}, {1}, {2})", gives="int", costly=True),
     "neg_binomial_quantile": Operation("neg_binomial_quantile({0}, {1}, {2})", gives="int", costly=True),

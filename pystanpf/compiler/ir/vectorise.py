@@ -36,6 +36,7 @@ class Vectoriser(Copier):
             "gaussian": lambda node, x: x,
             "widest": self._widest,
             "noise": self._noise,
+            "draw": self._draw,
             "store": self._store,
             "require": self._require,
             "print": self._print,
@@ -92,6 +93,9 @@ class Vectoriser(Copier):
             return self.g.pure("noise", slot, kind="real", attr=node.attr)
         row = self.g.pure("noise_row", slot, kind="row", attr=node.attr)
         return self.g.pure("noise_at", row, kind="real")
+
+    def _draw(self, node: Node, *args: Node) -> Node:
+        return self.g.statement("draw", self._mask, *args, kind=node.kind, attr=node.attr)
 
     def _store(self, node: Node, at: Node, value: Node) -> Node:
         buffer = self.buffer(node.attr)

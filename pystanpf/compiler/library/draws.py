@@ -42,6 +42,22 @@ def noise(ctx: Context, kind: str = "uniform") -> Node:
     return ctx.g.pure("noise", ctx.advance(ctx.slot), kind="real", attr=kind)
 
 
+def _take_slot(ctx: Context) -> Node:
+    """A draw that the twist makes has noise of its own, and leaves the slot to the next."""
+    slot, tilting = ctx.slot.value, ctx.g.pure("tilting", kind="bool") if ctx.tilts else False
+    ctx.set(ctx.slot, slot + ctx.g.select(tilting, 0, 1))
+    return slot
+
+
+def _quantile(ctx: Context, family: str, *parameters: Node) -> Node:
+    """A draw from one of the families that the twist can tilt."""
+    if not ctx.tilts:
+        return ctx.g.op(f"{family}_quantile", noise(ctx), *parameters)
+    kind = "real" if family == "log_gamma" else "int"
+    reals = map(ctx.g.real, parameters)
+    return ctx.g.statement("draw", _take_slot(ctx), *reals, kind=kind, attr=family)
+
+
 def _settle(
     ctx: Context, value: Node, density: Callable[[Node], Node], spread: Node | bool = True
 ) -> Node:
@@ -101,7 +117,7 @@ def _lognormal(ctx: Context, mu: Node, sigma: Node) -> Node:
 
 def _log_gamma(ctx: Context, shape: Node) -> Node:
     ctx.check(positive(shape))
-    return ctx.g.op("log_gamma_quantile", noise(ctx), shape)
+    return _quantile(ctx, "log_gamma", shape)
 
 
 @_draw("student_t_rng")
@@ -182,13 +198,13 @@ def count(ctx: Context, valid: Node, value: Node, density: Callable[[Node], Node
 
 @_draw("bernoulli_rng", "int")
 def _bernoulli(ctx: Context, p: Node) -> Node:
-    value = ctx.g.select(noise(ctx) > 1 - p, 1, 0)
+    value = _quantile(ctx, "bernoulli", p)
     return count(ctx, probability(p), value, lambda k: densities.bernoulli(k, p))
 
 
 @_draw("binomial_rng", "int")
 def _binomial(ctx: Context, n: Node, p: Node) -> Node:
-    value = ctx.g.op("binomial_quantile", noise(ctx), n, p)
+    value = _quantile(ctx, "binomial", n, p)
     return count(
         ctx,
         (n >= 0) & probability(p),
@@ -199,7 +215,7 @@ def _binomial(ctx: Context, n: Node, p: Node) -> Node:
 
 @_draw("poisson_rng", "int")
 def _poisson(ctx: Context, rate: Node) -> Node:
-    value = ctx.g.op("poisson_quantile", noise(ctx), rate)
+    value = _quantile(ctx, "poisson", rate)
     return count(
         ctx, (rate >= 0) & (rate < _LARGEST_RATE), value, lambda k: densities.poisson(k, rate)
     )
@@ -207,7 +223,7 @@ def _poisson(ctx: Context, rate: Node) -> Node:
 
 @_draw("neg_binomial_2_rng", "int")
 def _neg_binomial_2(ctx: Context, mu: Node, phi: Node) -> Node:
-    value = ctx.g.op("neg_binomial_quantile", noise(ctx), mu, phi)
+    value = _quantile(ctx, "neg_binomial", mu, phi)
     valid = (mu >= 0) & (mu < _LARGEST_RATE) & (phi >= 0)
     if ctx.mode != "replay":
         valid &= value < 2 * _LARGEST_RATE
@@ -245,6 +261,10 @@ def _multinomial(ctx: Context, p: Tensor, n: Node) -> Tensor:
     left = ctx.cell(n)
 
     def share(k: Node) -> Node:
+        if ctx.mode != "replay" and (p.shape[0] - k).value == 1:
+            _take_slot(ctx)
+            ctx.check(left.value >= 0)
+            return ctx.g.select(left.value >= 0, left.value, 0)
         rest = ctx.total(k, p.shape[0], p.at)
         drawn = _binomial(ctx, left.value, ctx.g.select(rest > 0, p.at(k) / rest, 0.0))
         ctx.set(left, left.value - drawn)

@@ -61,7 +61,7 @@ def _range(x: Node, depth: int = 4) -> tuple[int, int]:
     """Bounds on one of the user's integers. They spare the checks on ``t - 1`` and the like."""
     if x.op == "const":
         return x.value, x.value
-    if x.op in ("time", "dim", "state_size") or x.op.endswith("_quantile"):
+    if x.op in ("time", "dim", "state_size", "draw") or x.op.endswith("_quantile"):
         return 0, _MOST
     if depth and x.op == "select":
         lows, highs = zip(*(_range(a, depth - 1) for a in x.args[1:]), strict=True)
