@@ -128,6 +128,7 @@ def choose_exact(
     rng: np.random.Generator,
     *,
     costs: tuple[float, float] = (0.0, math.inf),
+    noise_price: float = NOISE_PRICE,
 ) -> Exact | None:
     """Choose the unbiased filter, within a range of `costs`."""
     found: dict[Settings, Exact] = {}
@@ -140,7 +141,7 @@ def choose_exact(
         unbiased filter falls short by half its variance."""
         values = np.array([exact.reference.values for exact in found.values()]).clip(min=-1e300)
         short = np.median(values.max(axis=0) - found[settings].reference.values.clip(min=-1e300))
-        return NOISE_PRICE * max(found[settings].sd ** 2, float(short))
+        return noise_price * max(found[settings].sd ** 2, float(short))
 
     def loss(settings: Settings) -> float:
         if price(settings) > costs[1]:

@@ -44,15 +44,17 @@ class Bridged:
     exchanges: int = 0
     steps: int = 1
     sweeps: int = 0
+    effort: float = 1.0  # Scales the effective size that is asked of the members.
 
     @property
     def even(self) -> bool:
-        return not self.weights.heavy_tailed and self.weights.ess >= EVEN * self.members.values.size
+        wanted = EVEN * self.effort * self.members.values.size
+        return not self.weights.heavy_tailed and self.weights.ess >= wanted
 
     @property
     def mixed(self) -> bool:
         """Whether more sweeps would be of little use."""
-        wanted = ESS_SHARE * self.members.values.size
+        wanted = ESS_SHARE * self.effort * self.members.values.size
         short = self.members.values.shape[1] * ESS_SHARE < checks.ESS_A_CHAIN
         return self.mixing.ess >= wanted and (short or self.mixing.r_hat <= checks.R_HAT)
 
@@ -68,12 +70,13 @@ def bridge(
     exchanges: int,
     sweeps: int,
     checked: bool = True,
+    effort: float = 1.0,
 ) -> Bridged:
     """Return `draws` members of each sub-population, with up to so many exchanges and sweeps.
 
     If the time runs out, it returns the last population that had reached the posterior.
     """
-    result = _in_one_step(raw, density, draws, rng)
+    result = replace(_in_one_step(raw, density, draws, rng), effort=effort)
     if not checked:
         return result
     with if_time_allows():
@@ -104,7 +107,7 @@ def _exchanging(result: Bridged, most: int, rng: np.random.Generator) -> Iterato
         if raw.values.shape != old.values.shape:
             raise Stopped
         again = _in_one_step(raw, density, result.members.values.shape[1], rng)
-        result = replace(again, exchanges=result.exchanges + 1)
+        result = replace(again, exchanges=result.exchanges + 1, effort=result.effort)
 
 
 def _moving(

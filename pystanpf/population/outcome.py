@@ -8,7 +8,7 @@ import numpy as np
 
 from pystanpf.density.prior import Prior
 from pystanpf.density.problem import Array
-from pystanpf.filters import measure, screen
+from pystanpf.filters import cost, measure, screen
 from pystanpf.filters.choice import label
 from pystanpf.filters.estimator import Estimator
 from pystanpf.population import evidence, importance
@@ -30,6 +30,9 @@ from pystanpf.sources.warp import Warp
 # A round is too small to meet the largest weights, and so flatters the mixture.
 LEAST_EFFICIENCY = 0.1
 UNMEASURED = Evidence(note="The time ran out first.")
+# Past so many particle-steps a run, a fit takes minutes. It then settles for this share of the usual
+# effective size, which at the default number of draws is still what Vehtari et al. (2021) ask for.
+DEAR, THRIFT = 1e5, 2 / 3
 SWEEPS = 8  # For each further attempt that the user allows.
 
 
@@ -75,6 +78,8 @@ def draw(
     density = Estimator(evaluator, measure.resolve(evaluator, posterior.exact.settings, points))
     weighing, run, sd = density.seconds(points[0]), None, posterior.exact.sd
     warp = posterior.adaptation.mixture.warp
+    dear = cost.of_value(density.settings, posterior.survey) * posterior.survey.steps > DEAR
+    effort = THRIFT if dear and not by_chains else 1.0
     source: Source
     if by_chains:
         used = chains.chain_filter(posterior, request, rng)
@@ -92,10 +97,12 @@ def draw(
     else:
         if not sd <= screen.COLLAPSED_SD:
             evaluator.progress.warn([screen.of_noise(evaluator, density.settings, sd, points, rng)])
-        state = importance.refined(density, posterior.adaptation, request.total, rng)
+        state = importance.refined(
+            density, posterior.adaptation, round(effort * request.total), rng
+        )
         efficiency = state.rounds[-1].efficiency if state.rounds else 0.6
-        fewest = request.total if state.rounds else 0  # An update stops when it has enough.
-        wanted = importance.wanted_ess(state, request.total)
+        fewest = request.total if state.rounds and not dear else 0  # The rest stop at enough.
+        wanted = effort * importance.wanted_ess(state, request.total)
         runs = min(wanted / efficiency, importance.MOST_PROPOSED * request.total)
         runs, later = max(round(runs), fewest), 0.7 * request.total * generating
         work = f"{runs:,} weighted draws ({label(density.settings)})"
@@ -114,6 +121,7 @@ def draw(
         rng,
         exchanges=0 if request.exact else request.remedies,
         sweeps=SWEEPS * request.remedies * request.may_use_importance,
+        effort=effort,
     )
     assert isinstance(bridged.density, Estimator)
     if warp and not run:

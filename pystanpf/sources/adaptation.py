@@ -17,6 +17,7 @@ from scipy import optimize, special
 from pystanpf.density.problem import Array
 from pystanpf.filters.estimator import Density, estimates
 from pystanpf.sources.mixture import Mixture, effective_size
+from pystanpf.sources.regression import denoised
 
 RECENT = 4  # Rounds that are kept while β < 1. Older ones would hold the mixture back.
 REMEMBERED = 8  # And after that.
@@ -69,6 +70,7 @@ class Adaptation:
     points: Array = field(default_factory=lambda: np.empty(0))
     log_weights: Array = field(default_factory=lambda: np.empty(0))  # Tempered.
     power: float = 0.0  # β
+    noise: float = 0.0  # The sd of the values, if it is known.
 
     @property
     def size(self) -> int:
@@ -93,6 +95,7 @@ class Adaptation:
                 f"Stan rejects all of {len(points)} points near the best so far. Declare each "
                 "parameter's bounds, or give inits= where the model can be evaluated."
             )
+        values = denoised(self.mixture.inward(points)[0], values, self.noise)
         # Together, the rounds are one sample from the average of their proposals.
         each = [math.log(len(r.points)) + r.proposal.log_density(points) for r in rounds]
         proposed = special.logsumexp(each, axis=0)
@@ -101,7 +104,7 @@ class Adaptation:
         flatter = (1 - exploring / max(self.size, 3)) * values - proposed
         mixture = self.mixture.refitted(points, largest_power(flatter, wanted) * flatter, rng)
         kept = rounds[1 - (REMEMBERED if power == 1 else RECENT) :]
-        return Adaptation(mixture, kept, points, power * (values - proposed), power)
+        return Adaptation(mixture, kept, points, power * (values - proposed), power, self.noise)
 
     def next(
         self, density: Density, rng: np.random.Generator, *, exploring: bool = False

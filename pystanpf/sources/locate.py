@@ -35,6 +35,7 @@ CANDIDATES = 200  # Draws from the prior, among which the search finds its start
 # to the second than a rough one's. Past that, a mixture is slow to learn a shape.
 FEW, MANY = 12, 24
 USABLE_SD = 1.5  # Of a filter, for the search to end on it.
+SEARCH_PRICE = 0.6  # Of a unit of variance. A regression minds noise less than weights do.
 NEAR = 4 * choice.LONGEST_STRIDE  # The most that one change of filter multiplies its cost by.
 LONG = 60.0  # Seconds. A search that promises a longer run says so at once.
 USUAL_DRAWS = 4000
@@ -160,20 +161,31 @@ class _Finder:
             return False
         self._look_for_outlier(self.filter, points)
         price = cost.of_value(self.filter, self._survey)
-        better = self._choose(points, 1.5 * price, NEAR * price)
+        better = self._choose(points, 1.5 * price, NEAR * price, SEARCH_PRICE)
         if better is None or self._given:
             return False
         self.filter = better.settings
         _forecast_floor(Estimator(evaluator, self.filter), points[0])
         return True
 
-    def _choose(self, points: Array, least: float = 0.0, most: float = math.inf) -> Exact | None:
+    def _choose(
+        self,
+        points: Array,
+        least: float = 0.0,
+        most: float = math.inf,
+        noise_price: float = choice.NOISE_PRICE,
+    ) -> Exact | None:
         """Choose within a range of costs. An outlier buys no large filter."""
         refusing = bool(self._outlier) and not self._given
         if refusing:
             most = NEAR * cost.of_value(choice.least_exact(self._survey)[0], self._survey)
         found = choice.choose_exact(
-            self._evaluator, self._survey, points, self._rng, costs=(least, most)
+            self._evaluator,
+            self._survey,
+            points,
+            self._rng,
+            costs=(least, most),
+            noise_price=noise_price,
         )
         if refusing and (found is None or found.sd > screen.HARMFUL_SD):
             raise RuntimeError(
@@ -204,7 +216,9 @@ class _Finder:
         evaluator, rng = self._evaluator, self._rng
         exact = self._exact_at(state.pick(POINTS, rng) if points is None else points)
         if modes and self._size <= MANY:
-            state = state.settled(Estimator(evaluator, exact.settings), rng)
+            state = replace(state, noise=exact.sd).settled(
+                Estimator(evaluator, exact.settings), rng
+            )
             exact = self._exact_at(state.pick(POINTS, rng))
         if len(state.points) and len(modes) < 2:
             region = Region.of_draws(state.pick(100 * self._size, rng), exact.reference.points)

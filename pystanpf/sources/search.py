@@ -22,7 +22,7 @@ from pystanpf.filters.estimator import Density, estimates
 from pystanpf.running.evaluator import Seeds, fresh_seeds
 from pystanpf.sources.adaptation import most_rounds
 from pystanpf.sources.mixture import Mixture
-from pystanpf.sources.regression import ridge
+from pystanpf.sources.regression import quadratic
 
 Slopes = Callable[[Array, Seeds], tuple[Array, Array]]  # Values, and their gradients.
 
@@ -30,8 +30,8 @@ MEMORY = 6  # Rounds whose values a fit uses.
 LEAST_CURVATURE = 0.3  # In the cloud's own units. It bounds how fast a cloud widens.
 SETTLED = 0.5  # The divergence of a whole step, at which a cloud has arrived.
 LOUD = 3.0  # Nats of noise, at which a chance fit could shrink a cloud to a point.
-FULL_QUADRATIC = 40  # Parameters. With more, a fit to values leaves out the cross terms.
 NEGLIGIBLE = 12.0  # Nats of mass below the best mode's. A normal can miss much of a mode's.
+BARREN = 6  # Such rounds, each at half the width, after which a later cloud gives up.
 PAIRS, BEST = 2, 2  # Starts on opposite sides of the prior, and at the best of its draws.
 
 
@@ -43,6 +43,7 @@ class Cloud:
     log_mass: float = -math.inf
     whole_steps: int = 0  # How many the bound has not cut short.
     arrived: bool = False
+    barren: int = 0  # Rounds on end without one point of any density.
     seen: tuple[tuple[Array, Array], ...] = field(default=(), repr=False)  # Points and values.
 
     def whiten(self, points: Array) -> Array:
@@ -110,7 +111,7 @@ def search(
                         continue
                     if first:
                         trail.append(cloud)
-                    elif any(map(cloud.is_like, trail)):
+                    elif cloud.barren == BARREN or any(map(cloud.is_like, trail)):
                         continue
                     (modes if cloud.arrived or number == 1 else moving).append(cloud)
     return sorted(modes, key=lambda mode: -mode.log_mass)
@@ -146,11 +147,12 @@ def _round(
         alive = np.isfinite(values[rows])
         if alive.sum() < max(count / 4, 2):  # It lies mostly outside the support.
             mean = points[values[rows].argmax()] if alive.any() and not cloud.pinned else cloud.mean
-            stepped.append((Cloud(mean, cloud.root / 2, cloud.pinned), mean))
+            barren = 0 if alive.any() else cloud.barren + 1
+            stepped.append((Cloud(mean, cloud.root / 2, cloud.pinned, barren=barren), mean))
             continue
         log_mass = np.median(values[rows][alive]) + np.linalg.slogdet(cloud.root)[1]
         cloud = replace(
-            cloud, log_mass=log_mass, seen=(*cloud.seen, (points, values[rows]))[-MEMORY:]
+            cloud, log_mass=log_mass, barren=0, seen=(*cloud.seen, (points, values[rows]))[-MEMORY:]
         )
         if slopes:
             fit = _from_gradients(cloud.whiten(points), gradients[rows] @ cloud.root, alive)
@@ -177,10 +179,7 @@ def _from_gradients(z: Array, gradients: Array, alive: NDArray[np.bool_]) -> tup
 
 
 def _from_values(cloud: Cloud) -> tuple[Array, Array]:
-    """Return the slope and the curvature, by ridge regression on the nearby points of late.
-
-    The ridge pulls the curvature towards a multiple of the cloud's own.
-    """
+    """Return the slope and the curvature, by ridge regression on the nearby points of late."""
     points, values = map(np.concatenate, zip(*cloud.seen, strict=True))
     z, size = cloud.whiten(points), len(cloud.mean)
     near = (z**2).sum(axis=1) < 3 * size + 4
@@ -190,17 +189,11 @@ def _from_values(cloud: Cloud) -> tuple[Array, Array]:
     middle, high = np.quantile(values[np.isfinite(values)], [0.5, 0.9])
     values = np.maximum(values - middle, -3 * (high - middle) - size - 3 * (high == middle))
 
-    a, b = np.triu_indices(size) if size <= FULL_QUADRATIC else np.diag_indices(size)
-    plain = np.column_stack([z, -(z**2).sum(axis=1) / 2, np.ones(len(z))])
-    products = -z[:, a] * z[:, b] / np.where(a == b, 2, 1)
-    fit = ridge(plain, products, values)
-    noise = (values - np.hstack([plain, products]) @ fit).var()
+    slope, curvature, residuals = quadratic(z, values)
+    noise = residuals.var()
     if noise > LOUD**2 and len(z) * (values.var() - noise) < 2 * (size + 1) * noise:
         return np.zeros(size), np.zeros((size, size))  # It sees only noise, so it must widen.
-    slope, (common, _), extra = np.split(fit, [size, size + 2])
-    curvature = np.zeros((size, size))
-    curvature[a, b] = curvature[b, a] = extra
-    return slope, curvature + common * np.eye(size)
+    return slope, curvature
 
 
 def _step(cloud: Cloud, slope: Array, curvature: Array, bound: float) -> tuple[Cloud, Array]:
