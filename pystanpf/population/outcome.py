@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pystanpf.density.prior import Prior
 from pystanpf.density.problem import Array
 from pystanpf.filters import measure, screen
 from pystanpf.filters.choice import label
@@ -16,7 +15,6 @@ from pystanpf.population.bridge import Bridged, bridge
 from pystanpf.population.evidence import Evidence
 from pystanpf.population.members import Population, Source
 from pystanpf.population.prior_mass import prior_mass
-from pystanpf.program.names import as_in_stan
 from pystanpf.program.settings import Settings
 from pystanpf.running.budget import if_time_allows
 from pystanpf.running.evaluator import Evaluator
@@ -116,19 +114,7 @@ def draw(
         sweeps=SWEEPS * request.remedies * request.may_use_importance,
     )
     assert isinstance(bridged.density, Estimator)
-    if warp and not run:
-        evaluator.progress.warn(_of_necks(evaluator, warp, bridged.members.flat_points))
     return _with_evidence(Outcome(evaluator, run, bridged, bridged.density.settings, sd), warp, rng)
-
-
-def _of_necks(evaluator: Evaluator, warp: Warp, draws: Array) -> list[str]:
-    bent = warp.bent(Prior(evaluator.problem).value_and_gradient, draws[:: len(draws) // 200 + 1])
-    names = evaluator.problem.stan.param_unc_names()
-    return [
-        f"The funnel of {as_in_stan(names[k])} has a curved neck, which the draws may not fill. "
-        "Write the parameters that it scales in non-centred form."
-        for k in bent
-    ]
 
 
 def _source(

@@ -111,14 +111,16 @@ class Mixture:
         weights = np.exp(log_weights - log_weights.max())
         counted = weights > 1e-4 * weights.sum() / len(weights)
         points, weights = points[counted], weights[counted] * (ess / weights.sum())
-        mixture, points = self, self.inward(points)[0]
+        warp = self.warp.refitted(points, weights, rng) if self.warp else None
+        mixture, z = self, self.inward(points)[0]
+        points = warp.forward(points)[0] if warp else points
         supported = int(ess / (DRAWS_A_PARAMETER * (size + 1) * (size + 2) / 2))
         while len(mixture.shares) < min(supported, MOST_PARTS, 2 * len(self.shares)):
             mixture = mixture._split(rng)
 
         earlier = mixture.covariances
         for _ in range(EM_STEPS if len(mixture.shares) > 1 else 1):
-            owned = special.softmax(mixture._fits(points), axis=0) * weights
+            owned = special.softmax(mixture._fits(z), axis=0) * weights
             counts = owned.sum(axis=1)
             kept = counts >= min(1.0, counts.max())
             owned, counts, earlier = owned[kept], counts[kept], earlier[kept]
@@ -126,7 +128,7 @@ class Mixture:
             apart = points - means[:, None]
             seen = (apart * owned[..., None]).transpose(0, 2, 1) @ apart / counts[:, None, None]
             covariances = _shrunk(seen, earlier, counts)
-            mixture = Mixture(counts / counts.sum(), means, covariances, mixture.warp)
+            mixture, z = Mixture(counts / counts.sum(), means, covariances, warp), points
         return mixture
 
     def _fits(self, z: Array) -> Array:

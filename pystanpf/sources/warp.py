@@ -1,148 +1,170 @@
 """A change of variables that straightens the funnels of a hierarchical prior.
 
-In a funnel, a coordinate s sets the prior's precision for some others u, as exp(r s) Λ. Given s,
-their posterior is roughly normal, with that precision plus the data's. The warp whitens them by it,
-which is the non-centred form in the neck and the centred one in the mouth.
+Given the scales, the posterior of the other coordinates is roughly normal, with the precision of
+each neck plus that of the data. The warp whitens them by it, which is the non-centred form in the
+neck and the centred one in the mouth. Where a neck curves, a shear first lays it on its tangent.
 
-Draws could not teach this, since none lie in the neck until it is known. The prior is exact there,
-and costs no run of a filter.
+The necks come from the prior. The data's precision decides how far the mouth opens, and comes from
+the draws.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import optimize
 
 from pystanpf.density.problem import Array
+from pystanpf.sources.neck import Indices, Neck, Slope, at_least, find_necks
 
-Slope = Callable[[Array], tuple[float, Array]]  # The log prior, and its gradient.
-
-MOST_SCALES = 6
 LARGEST = 64  # Parameters. A point's warp costs their cube.
-DEPTH = 3.0  # How far along a coordinate to look for a neck.
-LEAST_DATA = 0.02  # The data's least share of a precision, which keeps the mouth from flaring.
-BENT = 10.0  # Nats, for each root of a dimension. A straight neck gives 1 to 3.
-_STEP = 1e-3
+LEAST_DATA = 0.1  # The data's least share of a precision, in the first guess.
+FARTHEST = 24.0  # In the logarithm of a neck's precision. Beyond, rounding would hide the data's.
+POINTS_A_COORDINATE = 50  # In a fit of the data's term.
+FIT_STEPS = 12  # Each fit goes on from the last.
+CHANGE_SD = 3.0
+
+
+@dataclass(frozen=True)
+class Data:
+    """All that is not a neck, as the log density -|Fᵀu - a|² / 2 of the others' offsets u."""
+
+    factor: Array  # F
+    aim: Array  # a
+
+    def changed(self, by: Array) -> Data:
+        """Scale the rows of F and its columns, and shift a."""
+        rows, columns, shifts = np.split(by, 3)
+        return Data(np.exp(rows[:, None] + columns) * self.factor, self.aim + shifts)
 
 
 @dataclass(frozen=True)
 class Warp:
-    """The precisions and pulls are for the others, in the units of `root`, and at `centre`."""
-
-    scales: NDArray[np.intp]
-    others: NDArray[np.intp]
+    necks: list[Neck]
+    curved: list[Neck]
+    others: Indices  # Each is whitened given the later ones, so children come first.
     centre: Array
-    root: Array
-    rates: Array  # r, by scale, as are
-    precisions: Array  # Λ
-    pulls: Array  # and Λ times the point that the neck closes on.
-    rest: Array  # The data's precision.
+    guess: Data
+    changes: Array  # To the guess.
 
-    def _given(self, s: Array) -> tuple[Array, Array]:
-        """Return the Cholesky factor of the others' precision, and their mean, at each point."""
-        factors = np.exp((self.rates * (s - self.centre[self.scales])).clip(max=24))
-        precision = self.rest + np.tensordot(factors, self.precisions, 1)
-        pull = (factors - 1) @ self.pulls
-        return np.linalg.cholesky(precision), np.linalg.solve(precision, pull[..., None])[..., 0]
+    @cached_property
+    def data(self) -> Data:
+        return self.guess.changed(self.changes)
+
+    @cached_property
+    def scales(self) -> Indices:
+        return np.array([neck.scale for neck in self.necks])
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Return the new variables, and the log Jacobian."""
-        lower, mean = self._given(x[:, self.scales])
-        u = np.linalg.solve(self.root, (x - self.centre)[:, self.others].T).T
-        z = x.copy()
-        z[:, self.others] = np.einsum("nji,nj->ni", lower, u - mean)
-        log_volumes = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
-        return z, log_volumes - np.linalg.slogdet(self.root)[1]
+        precision, mean = _normal(self.data, *self._of_necks(x))
+        lower, z = np.linalg.cholesky(precision), x.copy()
+        z[:, self.others] = np.einsum("nji,nj->ni", lower, self._offsets(x, precision) - mean)
+        return z, np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
 
     def inverse(self, z: Array) -> Array:
-        lower, mean = self._given(z[:, self.scales])
-        u = mean + np.linalg.solve(lower.transpose(0, 2, 1), z[:, self.others, None])[..., 0]
-        x = z.copy()
-        x[:, self.others] = self.centre[self.others] + u @ self.root.T
+        precision, mean = _normal(self.data, *self._of_necks(z))
+        upper, x = np.linalg.cholesky(precision).transpose(0, 2, 1), z.copy()
+        x[:, self.others] = self.centre[self.others] + mean + _solve(upper, z[:, self.others])
+        for neck in reversed(self.curved):
+            x += self._shear(neck, x, precision)
         return x
 
-    def bent(self, prior: Slope, draws: Array) -> list[int]:
-        """Return the scales whose necks curve away from the warp's, just beyond these draws.
+    def refitted(self, x: Array, weights: Array, rng: np.random.Generator) -> Warp:
+        """Fit the data's term by maximum likelihood. The weights add up to their effective size.
 
-        Once they are moved there, the prior is far lower for some of them than for others.
+        A normal prior holds each change to the first guess. Only a sample of the points takes
+        part, and half of it is from the mouth, where the few that tell most lie.
         """
+        size, total = len(self.others), weights.sum()
+        wide = weights / np.sqrt(np.min([self._factors(neck, x) for neck in self.necks], axis=0))
+        chances = (weights / total + wide / wide.sum()) / 2
+        counts = rng.multinomial(POINTS_A_COORDINATE * (size + 6), chances)
+        x, weights = x[counts > 0], (weights * counts / counts.sum() / chances)[counts > 0]
+        of_necks = self._of_necks(x)
+        u = self._offsets(x, _normal(self.data, *of_necks)[0])
 
-        def log_prior(x: Array) -> Array:
-            """It is in the new variables."""
-            return np.asarray([prior(point)[0] for point in x] - self.forward(x)[1])
+        def loss(by: Array) -> tuple[float, Array]:
+            data = self.guess.changed(by)
+            precision, mean = _normal(data, *of_necks)
+            misses = u - mean
+            each = np.einsum("ni,nij,nj->n", misses, precision, misses)
+            each -= np.linalg.slogdet(precision)[1]
+            excess = (weights * u.T) @ u - (weights * mean.T) @ mean
+            excess -= np.tensordot(weights, np.linalg.inv(precision), 1)
+            slopes = (excess @ data.factor - np.outer(weights @ misses, data.aim)) * data.factor
+            gradient = np.r_[slopes.sum(axis=1), slopes.sum(axis=0), -weights @ misses @ data.factor]
+            held = by / CHANGE_SD**2
+            return (weights @ each + by @ held) / 2 / total, (gradient + held) / total
 
-        found, warped, before = [], self.forward(draws)[0], log_prior(draws)
-        for k, rate in zip(self.scales, self.rates, strict=True):
-            z, way = warped.copy(), np.sign(rate)
-            z[:, k] = way * np.quantile(way * draws[:, k], 0.97) + 1 / rate
-            falls = log_prior(self.inverse(z)) - before
-            low, high = np.quantile(falls.clip(min=-1e300), [0.2, 0.8])
-            found += [int(k)] if not high - low < BENT * math.sqrt(len(self.others)) else []
-        return found
+        found = optimize.minimize(
+            loss,
+            self.changes,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-5, 2)] * 2 * size + [(None, None)] * size,
+            options={"maxfun": FIT_STEPS, "ftol": 1e-5},
+        )
+        return replace(self, changes=found.x)
+
+    def _factors(self, neck: Neck, x: Array) -> Array:
+        depths = neck.rate * (x[:, neck.scale] - self.centre[neck.scale])
+        return np.asarray(np.exp(depths.clip(-FARTHEST, FARTHEST)))
+
+    def _of_necks(self, x: Array) -> tuple[Array, Array]:
+        """Return the necks' precision at each point's scales, and their pull at the centre."""
+        factors = np.column_stack([self._factors(neck, x) for neck in self.necks])
+        precisions = [neck.precision[np.ix_(self.others, self.others)] for neck in self.necks]
+        pulls = [neck.precision[self.others] @ (neck.point - self.centre) for neck in self.necks]
+        return np.tensordot(factors, precisions, 1), factors @ pulls
+
+    def _offsets(self, x: Array, precision: Array) -> Array:
+        """Return the others' offsets from the centre, once the necks are straight."""
+        for neck in self.curved:
+            x = x - self._shear(neck, x, precision)
+        return np.asarray((x - self.centre)[:, self.others])
+
+    def _shear(self, neck: Neck, x: Array, precision: Array) -> Array:
+        """Return how far a neck's bend moves the others' mean, given its parents."""
+        free = ~np.isin(self.others, neck.parents)
+        pulls = neck.bends(x) @ neck.precision[np.ix_(neck.children, self.others[free])]
+        pulls *= self._factors(neck, x)[:, None]
+        shifts = np.zeros_like(x)
+        shifts[:, self.others[free]] = _solve(precision[:, free][:, :, free], pulls)
+        return shifts
 
 
 def find_warp(prior: Slope, centre: Array, covariance: Array) -> Warp | None:
     """Return a warp if the prior has a funnel. The posterior is roughly the given normal."""
     size = len(centre)
-    if not 1 < size <= LARGEST or prior(centre)[0] == -math.inf:
+    if not 1 < size <= LARGEST or prior(centre)[0] == -np.inf:
         return None
-    sds, ways = np.sqrt(np.diag(covariance)), {}
-    for k in range(size):
-        along = sds * np.cos(3.0 * np.arange(size) ** 2) * (np.arange(size) != k)
-        moved = [centre + way * DEPTH * np.eye(size)[k] for way in (-1, 0, 1)]
-        low, here, high = (float(along @ _curvature(prior, x, along[None])[0]) for x in moved)
-        if max(low, high) - here > 0.01 + 3 * abs(here - min(low, high)):
-            ways[k] = max(low, high) - here, 1 if high > low else -1
-    scales = sorted(ways, key=lambda k: -ways[k][0])[: min(MOST_SCALES, size - 1)]
-
-    while scales:  # A candidate that proves false goes back among the others.
-        others = np.setdiff1d(np.arange(size), scales)
-        root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariance)[np.ix_(others, others)]))
-        axes = root.T @ np.eye(size)[others]
-        necks = {k: found for k in scales if (found := _neck(prior, centre, axes, k, ways[k][1]))}
-        if len(necks) == len(scales):
-            break
-        scales = list(necks)
-    else:
+    if not (necks := find_necks(prior, centre, covariance)):
         return None
-    rates, precisions, pulls = map(np.array, zip(*necks.values(), strict=True))
-    rest = _at_least(np.eye(len(others)) - precisions.sum(axis=0), LEAST_DATA)
-    return Warp(np.array(scales), others, centre, root, rates, precisions, pulls, rest)
+    others = np.setdiff1d(np.arange(size), [neck.scale for neck in necks])
+    rank = sum(1 * np.isin(others, n.parents) - np.isin(others, n.children) for n in necks)
+    others = others[np.argsort(rank, kind="stable")]
+
+    whole = np.linalg.cholesky(np.linalg.inv(covariance)[np.ix_(others, others)])
+    inward = np.linalg.inv(whole) @ np.eye(size)[others]
+    of_necks = inward @ sum(neck.precision for neck in necks) @ inward.T
+    values, vectors = at_least(np.eye(len(others)) - of_necks, LEAST_DATA)
+    factor = whole @ vectors * np.sqrt(values)
+    pull = sum(neck.precision[others] @ (centre - neck.point) for neck in necks)
+    guess = Data(factor, np.linalg.solve(factor, pull))
+    curved = [neck for neck in necks if neck.is_curved(np.sqrt(np.diag(covariance)))]
+    return Warp(necks, curved, others, centre, guess, np.zeros(3 * len(others)))
 
 
-def _curvature(prior: Slope, x: Array, axes: Array) -> Array:
-    """Return the prior's negative Hessian times each axis."""
-    return np.array([prior(x - _STEP * a)[1] - prior(x + _STEP * a)[1] for a in axes]) / (2 * _STEP)
+def _normal(data: Data, precision: Array, pull: Array) -> tuple[Array, Array]:
+    """Return the others' precision and mean at each point, from the necks' terms and the data's."""
+    precision = precision + data.factor @ data.factor.T
+    diagonal = np.arange(len(data.aim))
+    precision[:, diagonal, diagonal] *= 1 + 1e-12  # Rounding must leave it positive.
+    return precision, _solve(precision, pull + data.factor @ data.aim)
 
 
-def _at_least(matrix: Array, least: float) -> Array:
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return np.asarray(vectors * np.maximum(values, least) @ vectors.T)
-
-
-def _neck(
-    prior: Slope, centre: Array, axes: Array, k: int, way: int
-) -> tuple[float, Array, Array] | None:
-    """Return r, Λ and the pull of coordinate k, if a precision grows exponentially that way."""
-    step = way * np.eye(len(centre))[k]
-
-    def depth(u: Array) -> tuple[float, Array]:
-        value, gradient = prior(centre + 1.5 * DEPTH * step + u @ axes)
-        return min(float(u @ u) / 2 - value, 1e300), u - axes @ gradient
-
-    # Only at the neck's own centre does a prior that is not normal scale like one.
-    with np.errstate(all="ignore"):
-        u = optimize.minimize(depth, np.zeros(len(axes)), jac=True, method="L-BFGS-B").x
-    points = [centre + u @ axes + j * step for j in range(3)]
-    first, second = np.diff([_curvature(prior, x, axes) @ axes.T for x in points], axis=0)
-    if not np.trace(second) > 1.5 * np.trace(first) > 1e-6:  # Less is rounding.
-        return None
-    growth = np.trace(second) / np.trace(first)
-    precision = _at_least(first / (growth - 1), 0)
-    slope = axes @ (prior(points[1])[1] - prior(points[0])[1]) / (growth - 1)
-    return way * math.log(growth), precision, precision @ u + slope
+def _solve(matrices: Array, vectors: Array) -> Array:
+    return np.linalg.solve(matrices, vectors[..., None])[..., 0]

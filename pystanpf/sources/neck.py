@@ -1,0 +1,180 @@
+"""The necks of a hierarchical prior's funnels.
+
+In a funnel, one coordinate s, the scale, sets the prior's precision for some others, its children,
+as exp(r s) Λ. As that grows they close on a centre, which their parents may set. Draws could not
+teach this, since none lie in the neck until it is known. The prior is exact there, and costs no run
+of a filter.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+
+from pystanpf.density.problem import Array
+
+Slope = Callable[[Array], tuple[float, Array]]  # The log prior, and its gradient.
+Indices = NDArray[np.intp]
+
+MOST_SCALES = 6
+DEPTH = 3.0  # How far along a coordinate to look for a neck.
+CLOSE = 0.003  # Of a neck's width in the posterior's midst. Its centre is found to within this.
+MOST_STEPS = 30  # In the search for that centre.
+_STEP = 1e-3
+_FLAT = 1e-4  # An eigenvalue of a precision with a unit diagonal. Less is rounding.
+
+
+@dataclass(frozen=True)
+class Neck:
+    """The arrays span all the coordinates."""
+
+    prior: Slope
+    scale: int
+    rate: float  # r
+    point: Array  # On the neck's centre line, with the scales as in the posterior's midst.
+    precision: Array  # Λ, at that point.
+    children: Indices
+    parents: Indices
+    _bends: dict[bytes, Array] = field(default_factory=dict, repr=False)
+
+    def is_curved(self, sds: Array) -> bool:
+        probes = self.point + 2 * sds * np.array([_askew(len(sds), k) for k in range(4)])
+        return bool(self.bends(probes).any())
+
+    def bends(self, x: Array) -> Array:
+        """Return how far the children's centre is from the tangent, given each point's parents."""
+        rows = x[:, self.parents]
+        keys = [row.tobytes() for row in rows]
+        if new := [i for i, key in enumerate(keys) if key not in self._bends]:
+            with np.errstate(all="ignore"):
+                self._bends.update(zip([keys[i] for i in new], self._find(rows[new]), strict=True))
+        return np.reshape([self._bends[key] for key in keys], (len(x), len(self.children)))
+
+    def _find(self, parents: Array) -> Array:
+        """Step from the tangent to where a deeper scale no longer pulls on the children.
+
+        The first step is Newton's, which is exact for a normal prior. The rest are secants, which
+        at most double the step, since a heavy tail pulls less from farther off.
+        """
+        own = self.precision[np.ix_(self.children, self.children)]
+        ties = np.linalg.solve(own, self.precision[np.ix_(self.children, self.parents)])
+        tangent = np.tile(self.point, (len(parents), 1))
+        tangent[:, self.parents] = parents
+        tangent[:, self.children] -= (parents - self.point[self.parents]) @ ties.T
+        deeper = np.eye(len(self.point))[self.scale] * math.log(2) / self.rate
+        covariance, close = np.linalg.inv(own), CLOSE / np.sqrt(np.diag(own))
+
+        def newton(x: Array) -> Array:
+            pulls = np.array([self.prior(point + deeper)[1] - self.prior(point)[1] for point in x])
+            return np.asarray(np.nan_to_num(pulls[:, self.children] @ covariance, posinf=0, neginf=0))
+
+        x, last = tangent.copy(), newton(tangent)
+        steps = last.copy()
+        for _ in range(MOST_STEPS):
+            going = np.flatnonzero((np.abs(steps) > close).any(axis=1))
+            if not len(going):
+                break
+            x[np.ix_(going, self.children)] += steps[going]
+            now = newton(x[going])
+            left = np.nan_to_num(now / last[going], posinf=0, neginf=0)
+            steps[going] *= np.where(left < 2 / 3, left / (1 - left), 2)
+            last[going] = now
+        return np.asarray((x - tangent)[:, self.children])
+
+
+def find_necks(prior: Slope, centre: Array, covariance: Array) -> list[Neck]:
+    """The posterior is roughly the given normal."""
+    size, sds = len(centre), np.sqrt(np.diag(covariance))
+    ways: dict[int, tuple[float, int]] = {}
+    for k in range(size):
+        along = sds * _askew(size) * (np.arange(size) != k)
+        moved = [centre + j * DEPTH * np.eye(size)[k] for j in range(-2, 3)]
+        found = np.abs([along @ _curvature(prior, x, along[None])[0] for x in moved])
+        for way in -1, 1:
+            # Off the neck's centre, a prior with heavy tails shows its growth only in the mouth.
+            for before, gain in itertools.pairwise(np.diff(found[::way][:4])):
+                if gain > 0.01 + 3 * abs(before):
+                    ways[k] = max(ways.get(k, (0.0, 0)), (gain, way))
+    scales = sorted(ways, key=lambda k: -ways[k][0])[: min(MOST_SCALES, size - 1)]
+
+    while scales:
+        others = np.setdiff1d(np.arange(size), scales)
+        root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariance)[np.ix_(others, others)]))
+        axes, necks = root.T @ np.eye(size)[others], list[Neck]()
+        for k in reversed(scales):  # From the weakest, since a false scale can hide a true one.
+            if not (neck := _neck(prior, centre, axes, k, ways[k][1])):
+                scales.remove(k)
+                break
+            necks.append(neck)
+        else:
+            return necks
+    return []
+
+
+def at_least(matrix: Array, least: float) -> tuple[Array, Array]:
+    """Return a symmetric matrix's eigenvalues, raised to `least`, and its eigenvectors."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.maximum(values, least), vectors
+
+
+def _askew(size: int, number: int = 0) -> Array:
+    """Return a direction that no model favours."""
+    return np.cos(3.0 * np.arange(size) ** 2 + 2 * number)
+
+
+def _curvature(prior: Slope, x: Array, axes: Array) -> Array:
+    """Return the prior's negative Hessian times each axis."""
+    return np.array([prior(x - _STEP * a)[1] - prior(x + _STEP * a)[1] for a in axes]) / (2 * _STEP)
+
+
+def _neck(prior: Slope, centre: Array, axes: Array, k: int, way: int) -> Neck | None:
+    """Return the neck of coordinate k, if a precision grows exponentially that way."""
+    step = way * np.eye(len(centre))[k]
+
+    def depth(u: Array) -> tuple[float, Array]:
+        value, gradient = prior(centre + 1.5 * DEPTH * step + u @ axes)
+        return min(float(u @ u) / 2 - value, 1e300), u - axes @ gradient
+
+    # Only at the neck's own centre does a prior that is not normal scale like one.
+    with np.errstate(all="ignore"):
+        u = optimize.minimize(depth, np.zeros(len(axes)), jac=True, method="L-BFGS-B").x
+    point, sds = centre + u @ axes, np.linalg.norm(axes, axis=0)
+
+    def gains(x: Array, steps: int) -> Array:
+        """Return what each step adds to the precision, in units of `sds`."""
+        each = [_curvature(prior, x + j * step, np.diag(sds)) * sds for j in range(steps + 1)]
+        return np.diff(each, axis=0)
+
+    first, second = gains(point, 2)
+    if not np.trace(second) > 1.5 * np.trace(first) > 1e-6:  # Less is rounding.
+        return None
+    growth = np.trace(second) / np.trace(first)
+    roots = np.sqrt(np.diag(first).clip(min=0))
+    if (np.abs(first) > 1.1 * np.outer(roots, roots) + _FLAT * np.trace(first)).any():
+        return None  # That is no precision. A parent that turns a neck gives such a gain.
+    tied = np.flatnonzero(roots > _FLAT * roots.max())
+    units = roots[tied]
+    shape = (first + first.T)[np.ix_(tied, tied)] / 2 / np.outer(units, units)
+
+    # Along a curved neck a parent's precision changes, and a child's stays.
+    values, vectors = np.linalg.eigh(shape)
+    flat, along = vectors[:, values < _FLAT], np.zeros(len(centre))
+    along[tied] = flat @ flat.T @ (units * _askew(len(tied))) / units
+    drift = np.abs(np.diag(gains(point + 0.01 * sds * along, 1)[0])[tied] / units**2 - 1)
+    chosen: list[int] = []
+    for j in np.argsort(drift, kind="stable"):
+        if np.linalg.eigvalsh(shape[np.ix_([*chosen, j], [*chosen, j])])[0] > _FLAT:
+            chosen.append(j)
+    children, ties = tied[chosen], np.zeros((len(chosen), len(centre)))
+    ties[:, tied] = shape[chosen] * units / sds[tied] / math.sqrt(growth - 1)
+    precision = ties.T @ np.linalg.solve(shape[np.ix_(chosen, chosen)], ties)
+    pull = (prior(point + step)[1] - prior(point)[1]) / (growth - 1)
+    point[children] += np.linalg.solve(precision[np.ix_(children, children)], pull[children])
+    parents = np.setdiff1d(tied, children)
+    return Neck(prior, k, way * math.log(growth), point, precision, children, parents)
