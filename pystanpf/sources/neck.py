@@ -137,14 +137,16 @@ def _neck(prior: Slope, centre: Array, axes: Array, k: int, way: int) -> Neck | 
     """Return the neck of coordinate k, if a precision grows exponentially that way."""
     step = way * np.eye(len(centre))[k]
 
-    def depth(u: Array) -> tuple[float, Array]:
-        value, gradient = prior(centre + 1.5 * DEPTH * step + u @ axes)
+    def depth(u: Array, start: Array) -> tuple[float, Array]:
+        value, gradient = prior(start + 1.5 * DEPTH * step + u @ axes)
         return min(float(u @ u) / 2 - value, 1e300), u - axes @ gradient
 
     # Only at the neck's own centre does a prior that is not normal scale like one.
-    with np.errstate(all="ignore"):
-        u = optimize.minimize(depth, np.zeros(len(axes)), jac=True, method="L-BFGS-B").x
-    point, sds = centre + u @ axes, np.linalg.norm(axes, axis=0)
+    point, zero, sds = centre, np.zeros(len(axes)), np.linalg.norm(axes, axis=0)
+    for _ in range(2):  # The tether holds the first try a little short of it.
+        with np.errstate(all="ignore"):
+            u = optimize.minimize(depth, zero, (point,), jac=True, method="L-BFGS-B").x
+        point = point + u @ axes
 
     def gains(x: Array, steps: int) -> Array:
         """Return what each step adds to the precision, in units of `sds`."""
@@ -156,19 +158,20 @@ def _neck(prior: Slope, centre: Array, axes: Array, k: int, way: int) -> Neck | 
         return None
     growth = np.trace(second) / np.trace(first)
     roots = np.sqrt(np.diag(first).clip(min=0))
-    if (np.abs(first) > 1.1 * np.outer(roots, roots) + _FLAT * np.trace(first)).any():
+    if (np.abs(first) > 1.1 * np.outer(roots, roots) + 0.01 * roots.max() ** 2).any():
         return None  # That is no precision. A parent that turns a neck gives such a gain.
     tied = np.flatnonzero(roots > _FLAT * roots.max())
     units = roots[tied]
     shape = (first + first.T)[np.ix_(tied, tied)] / 2 / np.outer(units, units)
 
-    # Along a curved neck a parent's precision changes, and a child's stays.
+    # Along a curved neck a parent's precision drifts, and a child's stays. Failing that, a parent
+    # has more ties than a child, or else is declared first.
     values, vectors = np.linalg.eigh(shape)
     flat, along = vectors[:, values < _FLAT], np.zeros(len(centre))
     along[tied] = flat @ flat.T @ (units * _askew(len(tied))) / units
     drift = np.abs(np.diag(gains(point + 0.01 * sds * along, 1)[0])[tied] / units**2 - 1)
     chosen: list[int] = []
-    for j in np.argsort(drift, kind="stable"):
+    for j in np.lexsort((-tied, (np.abs(shape) > _FLAT).sum(axis=1), drift.clip(min=1e-6))):
         if np.linalg.eigvalsh(shape[np.ix_([*chosen, j], [*chosen, j])])[0] > _FLAT:
             chosen.append(j)
     children, ties = tied[chosen], np.zeros((len(chosen), len(centre)))

@@ -24,6 +24,7 @@ LEAST_DATA = 0.1  # The data's least share of a precision, in the first guess.
 FARTHEST = 24.0  # In the logarithm of a neck's precision. Beyond, rounding would hide the data's.
 POINTS_A_COORDINATE = 50  # In a fit of the data's term.
 FIT_STEPS = 12  # Each fit goes on from the last.
+UNSEEN = -8.0  # The change to a row of F that leaves a child with next to no data.
 CHANGE_SD = 3.0
 
 
@@ -75,8 +76,9 @@ class Warp:
     def refitted(self, x: Array, weights: Array, rng: np.random.Generator) -> Warp:
         """Fit the data's term by maximum likelihood. The weights add up to their effective size.
 
-        A normal prior holds each change to the first guess. Only a sample of the points takes
-        part, and half of it is from the mouth, where the few that tell most lie.
+        A mouth that is cut short yields no draws that would show it. So a weak prior has it that
+        the children have no data, and that all else is as first guessed. Only a sample of the
+        points takes part, and half of it leans to the mouth.
         """
         size, total = len(self.others), weights.sum()
         wide = weights / np.sqrt(np.min([self._factors(neck, x) for neck in self.necks], axis=0))
@@ -85,6 +87,8 @@ class Warp:
         x, weights = x[counts > 0], (weights * counts / counts.sum() / chances)[counts > 0]
         of_necks = self._of_necks(x)
         u = self._offsets(x, _normal(self.data, *of_necks)[0])
+        children = np.isin(self.others, np.hstack([neck.children for neck in self.necks]))
+        unseen = np.r_[UNSEEN * children, np.zeros(2 * size)]
 
         def loss(by: Array) -> tuple[float, Array]:
             data = self.guess.changed(by)
@@ -96,15 +100,17 @@ class Warp:
             excess -= np.tensordot(weights, np.linalg.inv(precision), 1)
             slopes = (excess @ data.factor - np.outer(weights @ misses, data.aim)) * data.factor
             gradient = np.r_[slopes.sum(axis=1), slopes.sum(axis=0), -weights @ misses @ data.factor]
-            held = by / CHANGE_SD**2
-            return (weights @ each + by @ held) / 2 / total, (gradient + held) / total
+            held = (by - unseen) / CHANGE_SD**2
+            return (weights @ each + (by - unseen) @ held) / 2 / total, (gradient + held) / total
 
+        # The loss is nearly flat wherever the data count for little, so steps would not cross that.
+        starts = [self.changes, *(np.where(unseen, by, self.changes) for by in (0, -2, UNSEEN))]
         found = optimize.minimize(
             loss,
-            self.changes,
+            min(starts, key=lambda by: loss(by)[0]),
             jac=True,
             method="L-BFGS-B",
-            bounds=[(-5, 2)] * 2 * size + [(None, None)] * size,
+            bounds=[(UNSEEN, 2)] * 2 * size + [(None, None)] * size,
             options={"maxfun": FIT_STEPS, "ftol": 1e-5},
         )
         return replace(self, changes=found.x)
