@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,8 @@ MOST_SCALES = 6
 DEPTH = 3.0  # How far along a coordinate to look for a neck.
 CLOSE = 0.003  # Of a neck's width in the posterior's midst. Its centre is found to within this.
 MOST_STEPS = 30  # In the search for that centre.
+FARTHEST = 24.0  # In the logarithm of a neck's precision. Beyond, rounding would hide the data's.
+_CORNERS = list(itertools.product((-1, 1), repeat=2))
 _STEP = 1e-3
 _FLAT = 1e-4  # An eigenvalue of a precision with a unit diagonal. Less is rounding.
 
@@ -36,12 +38,16 @@ class Neck:
 
     prior: Slope
     scale: int
-    rate: float  # r
+    rates: Array  # r, for that scale and any that multiply it.
     point: Array  # On the neck's centre line, with the scales as in the posterior's midst.
     precision: Array  # Λ, at that point.
     children: Indices
     parents: Indices
-    _bends: dict[bytes, Array] = field(default_factory=dict, repr=False)
+    _bends: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
+
+    def factors(self, x: Array) -> Array:
+        """Return what each point's scales multiply the precision by."""
+        return np.asarray(np.exp(((x - self.point) @ self.rates).clip(-FARTHEST, FARTHEST)))
 
     def is_curved(self, sds: Array) -> bool:
         probes = self.point + 2 * sds * np.array([_askew(len(sds), k) for k in range(4)])
@@ -67,12 +73,13 @@ class Neck:
         tangent = np.tile(self.point, (len(parents), 1))
         tangent[:, self.parents] = parents
         tangent[:, self.children] -= (parents - self.point[self.parents]) @ ties.T
-        deeper = np.eye(len(self.point))[self.scale] * math.log(2) / self.rate
+        deeper = np.eye(len(self.point))[self.scale] * math.log(2) / self.rates[self.scale]
         covariance, close = np.linalg.inv(own), CLOSE / np.sqrt(np.diag(own))
 
         def newton(x: Array) -> Array:
             pulls = np.array([self.prior(point + deeper)[1] - self.prior(point)[1] for point in x])
-            return np.asarray(np.nan_to_num(pulls[:, self.children] @ covariance, posinf=0, neginf=0))
+            steps = pulls[:, self.children] @ covariance / self.factors(x)[:, None]
+            return np.asarray(np.nan_to_num(steps, posinf=0, neginf=0))
 
         x, last = tangent.copy(), newton(tangent)
         steps = last.copy()
@@ -113,8 +120,38 @@ def find_necks(prior: Slope, centre: Array, covariance: Array) -> list[Neck]:
                 break
             necks.append(neck)
         else:
-            return necks
+            return _multiplied(necks)
     return []
+
+
+def _multiplied(necks: list[Neck]) -> list[Neck]:
+    """Where scales multiply, each has found the same precision. Leave it with one neck alone.
+
+    That is the one with the fewest children, or else one whose own scale does not move its centre.
+    """
+    kept: list[Neck] = []
+    for neck in sorted(necks, key=lambda n: (len(n.children), n.bends(n.point[None]).any())):
+        taken = [child for other in kept if other.rates[neck.scale] for child in other.children]
+        if not len(children := neck.children[~np.isin(neck.children, taken)]):
+            continue
+        ties, rates, axes = neck.precision[children], neck.rates.copy(), np.eye(len(neck.point))
+        along = _askew(len(children)) / np.sqrt(np.diag(ties[:, children])) @ axes[children]
+        for k in (other.scale for other in necks if other is not neck):
+            near = [neck.point + 0.01 * (i * axes[k] + j * axes[neck.scale]) for i, j in _CORNERS]
+            found = np.reshape([_curvature(neck.prior, x, along[None]) @ along for x in near], (2, 2))
+            before, after = found[:, 1] - found[:, 0]
+            rates[k] = round(math.log(after / before) / 0.02, 2) if after * before > 0 else 0
+        multipliers = np.setdiff1d(np.flatnonzero(rates), neck.scale)
+        kept.append(
+            replace(
+                neck,
+                rates=rates,
+                precision=ties.T @ np.linalg.solve(ties[:, children], ties),
+                children=children,
+                parents=np.union1d(neck.parents, multipliers),
+            )
+        )
+    return kept
 
 
 def at_least(matrix: Array, least: float) -> tuple[Array, Array]:
@@ -180,4 +217,4 @@ def _neck(prior: Slope, centre: Array, axes: Array, k: int, way: int) -> Neck | 
     pull = (prior(point + step)[1] - prior(point)[1]) / (growth - 1)
     point[children] += np.linalg.solve(precision[np.ix_(children, children)], pull[children])
     parents = np.setdiff1d(tied, children)
-    return Neck(prior, k, way * math.log(growth), point, precision, children, parents)
+    return Neck(prior, k, step * math.log(growth), point, precision, children, parents)

@@ -21,7 +21,6 @@ from pystanpf.sources.neck import Indices, Neck, Slope, at_least, find_necks
 
 LARGEST = 64  # Parameters. A point's warp costs their cube.
 LEAST_DATA = 0.1  # The data's least share of a precision, in the first guess.
-FARTHEST = 24.0  # In the logarithm of a neck's precision. Beyond, rounding would hide the data's.
 POINTS_A_COORDINATE = 50  # In a fit of the data's term.
 FIT_STEPS = 12  # Each fit goes on from the last.
 UNSEEN = -8.0  # The change to a row of F that leaves a child with next to no data.
@@ -56,7 +55,7 @@ class Warp:
 
     @cached_property
     def scales(self) -> Indices:
-        return np.array([neck.scale for neck in self.necks])
+        return np.setdiff1d(np.arange(len(self.centre)), self.others)
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Return the new variables, and the log Jacobian."""
@@ -81,7 +80,7 @@ class Warp:
         points takes part, and half of it leans to the mouth.
         """
         size, total = len(self.others), weights.sum()
-        wide = weights / np.sqrt(np.min([self._factors(neck, x) for neck in self.necks], axis=0))
+        wide = weights / np.sqrt(np.min([neck.factors(x) for neck in self.necks], axis=0))
         chances = (weights / total + wide / wide.sum()) / 2
         counts = rng.multinomial(POINTS_A_COORDINATE * (size + 6), chances)
         x, weights = x[counts > 0], (weights * counts / counts.sum() / chances)[counts > 0]
@@ -115,13 +114,9 @@ class Warp:
         )
         return replace(self, changes=found.x)
 
-    def _factors(self, neck: Neck, x: Array) -> Array:
-        depths = neck.rate * (x[:, neck.scale] - self.centre[neck.scale])
-        return np.asarray(np.exp(depths.clip(-FARTHEST, FARTHEST)))
-
     def _of_necks(self, x: Array) -> tuple[Array, Array]:
         """Return the necks' precision at each point's scales, and their pull at the centre."""
-        factors = np.column_stack([self._factors(neck, x) for neck in self.necks])
+        factors = np.column_stack([neck.factors(x) for neck in self.necks])
         precisions = [neck.precision[np.ix_(self.others, self.others)] for neck in self.necks]
         pulls = [neck.precision[self.others] @ (neck.point - self.centre) for neck in self.necks]
         return np.tensordot(factors, precisions, 1), factors @ pulls
@@ -136,7 +131,7 @@ class Warp:
         """Return how far a neck's bend moves the others' mean, given its parents."""
         free = ~np.isin(self.others, neck.parents)
         pulls = neck.bends(x) @ neck.precision[np.ix_(neck.children, self.others[free])]
-        pulls *= self._factors(neck, x)[:, None]
+        pulls *= neck.factors(x)[:, None]
         shifts = np.zeros_like(x)
         shifts[:, self.others[free]] = _solve(precision[:, free][:, :, free], pulls)
         return shifts
@@ -149,7 +144,7 @@ def find_warp(prior: Slope, centre: Array, covariance: Array) -> Warp | None:
         return None
     if not (necks := find_necks(prior, centre, covariance)):
         return None
-    others = np.setdiff1d(np.arange(size), [neck.scale for neck in necks])
+    others = np.flatnonzero(~np.any([neck.rates for neck in necks], axis=0))
     rank = sum(1 * np.isin(others, n.parents) - np.isin(others, n.children) for n in necks)
     others = others[np.argsort(rank, kind="stable")]
 
