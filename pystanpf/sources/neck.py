@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,11 +25,11 @@ Indices = NDArray[np.intp]
 
 MOST_SCALES = 6
 DEPTH = 3.0  # How far along a coordinate to look for a neck.
+LEAST_GROWTH = 20.0  # Of a precision. Less makes no neck, and a mere skew can give it.
 CLOSE = 0.003  # Of a neck's width in the posterior's midst. Its centre is found to within this.
 MOST_STEPS = 30  # In the search for that centre.
 FARTHEST = 24.0  # In the logarithm of a neck's precision. Beyond, rounding would hide the data's.
-_CORNERS = list(itertools.product((-1, 1), repeat=2))
-_STEP = 1e-3
+_STEP = 1e-5
 _FLAT = 1e-4  # An eigenvalue of a precision with a unit diagonal. Less is rounding.
 
 
@@ -40,10 +41,24 @@ class Neck:
     scale: int
     rates: Array  # r, for that scale and any that multiply it.
     point: Array  # On the neck's centre line, with the scales as in the posterior's midst.
-    precision: Array  # Λ, at that point.
+    ties: Array  # The children's rows of Λ, at that point.
     children: Indices
     parents: Indices
     _bends: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def precision(self) -> Array:
+        """Λ, which is exactly flat along the neck."""
+        return np.asarray(self.ties.T @ np.linalg.solve(self.ties[:, self.children], self.ties))
+
+    @cached_property
+    def lean(self) -> Array:
+        """How far a skewed prior seems to bend at `point`. That vanishes with the neck's width."""
+        return np.asarray(self._find(self.point[None, self.parents])[0])
+
+    @cached_property
+    def _close(self) -> Array:
+        return np.asarray(CLOSE / np.sqrt(np.diag(self.ties[:, self.children])))
 
     def factors(self, x: Array) -> Array:
         """Return what each point's scales multiply the precision by."""
@@ -51,30 +66,30 @@ class Neck:
 
     def is_curved(self, sds: Array) -> bool:
         probes = self.point + 2 * sds * np.array([_askew(len(sds), k) for k in range(4)])
-        return bool(self.bends(probes).any())
+        return bool((np.abs(self.bends(probes)) > 2 * self._close).any())
 
     def bends(self, x: Array) -> Array:
         """Return how far the children's centre is from the tangent, given each point's parents."""
         rows = x[:, self.parents]
         keys = [row.tobytes() for row in rows]
         if new := [i for i, key in enumerate(keys) if key not in self._bends]:
-            with np.errstate(all="ignore"):
-                self._bends.update(zip([keys[i] for i in new], self._find(rows[new]), strict=True))
+            found = self._find(rows[new]) - self.lean
+            self._bends.update(zip([keys[i] for i in new], found, strict=True))
         return np.reshape([self._bends[key] for key in keys], (len(x), len(self.children)))
 
+    @np.errstate(all="ignore")
     def _find(self, parents: Array) -> Array:
         """Step from the tangent to where a deeper scale no longer pulls on the children.
 
         The first step is Newton's, which is exact for a normal prior. The rest are secants, which
         at most double the step, since a heavy tail pulls less from farther off.
         """
-        own = self.precision[np.ix_(self.children, self.children)]
-        ties = np.linalg.solve(own, self.precision[np.ix_(self.children, self.parents)])
+        covariance = np.linalg.inv(self.ties[:, self.children])
+        slopes = -covariance @ self.ties[:, self.parents]
         tangent = np.tile(self.point, (len(parents), 1))
         tangent[:, self.parents] = parents
-        tangent[:, self.children] -= (parents - self.point[self.parents]) @ ties.T
+        tangent[:, self.children] += (parents - self.point[self.parents]) @ slopes.T
         deeper = np.eye(len(self.point))[self.scale] * math.log(2) / self.rates[self.scale]
-        covariance, close = np.linalg.inv(own), CLOSE / np.sqrt(np.diag(own))
 
         def newton(x: Array) -> Array:
             pulls = np.array([self.prior(point + deeper)[1] - self.prior(point)[1] for point in x])
@@ -84,7 +99,7 @@ class Neck:
         x, last = tangent.copy(), newton(tangent)
         steps = last.copy()
         for _ in range(MOST_STEPS):
-            going = np.flatnonzero((np.abs(steps) > close).any(axis=1))
+            going = np.flatnonzero((np.abs(steps) > self._close).any(axis=1))
             if not len(going):
                 break
             x[np.ix_(going, self.children)] += steps[going]
@@ -130,28 +145,31 @@ def _multiplied(necks: list[Neck]) -> list[Neck]:
     That is the one with the fewest children, or else one whose own scale does not move its centre.
     """
     kept: list[Neck] = []
-    for neck in sorted(necks, key=lambda n: (len(n.children), n.bends(n.point[None]).any())):
+    for neck in sorted(necks, key=lambda n: (len(n.children), n.lean.any())):
         taken = [child for other in kept if other.rates[neck.scale] for child in other.children]
         if not len(children := neck.children[~np.isin(neck.children, taken)]):
             continue
-        ties, rates, axes = neck.precision[children], neck.rates.copy(), np.eye(len(neck.point))
-        along = _askew(len(children)) / np.sqrt(np.diag(ties[:, children])) @ axes[children]
-        for k in (other.scale for other in necks if other is not neck):
-            near = [neck.point + 0.01 * (i * axes[k] + j * axes[neck.scale]) for i, j in _CORNERS]
-            found = np.reshape([_curvature(neck.prior, x, along[None]) @ along for x in near], (2, 2))
-            before, after = found[:, 1] - found[:, 0]
-            rates[k] = round(math.log(after / before) / 0.02, 2) if after * before > 0 else 0
-        multipliers = np.setdiff1d(np.flatnonzero(rates), neck.scale)
-        kept.append(
-            replace(
-                neck,
-                rates=rates,
-                precision=ties.T @ np.linalg.solve(ties[:, children], ties),
-                children=children,
-                parents=np.union1d(neck.parents, multipliers),
-            )
-        )
+        ties = neck.precision[children]
+        shared = [
+            other.rates for other in necks if other is not neck and _acts(other, neck, children)
+        ]
+        rates = sum(shared, neck.rates)
+        parents = np.union1d(neck.parents, np.setdiff1d(np.flatnonzero(rates), neck.scale))
+        kept.append(replace(neck, rates=rates, ties=ties, children=children, parents=parents))
     return kept
+
+
+def _acts(other: Neck, neck: Neck, children: Indices) -> bool:
+    """Tell whether another neck's scale multiplies what this one gives to these children."""
+    axes = np.eye(len(neck.point))
+    along = _askew(len(children)) / np.sqrt(np.diag(neck.precision)[children]) @ axes[children]
+
+    def gain(x: Array) -> float:
+        ends = [x + way * 0.01 * axes[neck.scale] for way in (-1, 1)]
+        return float(np.ptp([_curvature(neck.prior, end, along[None]) @ along for end in ends]))
+
+    before, after = gain(neck.point), gain(neck.point + 0.01 * other.rates / sum(other.rates**2))
+    return 0.009 * before < after - before < 0.011 * before
 
 
 def at_least(matrix: Array, least: float) -> tuple[Array, Array]:
@@ -185,36 +203,42 @@ def _neck(prior: Slope, centre: Array, axes: Array, k: int, way: int) -> Neck | 
             u = optimize.minimize(depth, zero, (point,), jac=True, method="L-BFGS-B").x
         point = point + u @ axes
 
-    def gains(x: Array, steps: int) -> Array:
-        """Return what each step adds to the precision, in units of `sds`."""
-        each = [_curvature(prior, x + j * step, np.diag(sds)) * sds for j in range(steps + 1)]
-        return np.diff(each, axis=0)
+    def precision(x: Array) -> Array:
+        """It is in units of `sds`."""
+        return np.asarray(_curvature(prior, x, np.diag(sds)) * sds)
 
-    first, second = gains(point, 2)
-    if not np.trace(second) > 1.5 * np.trace(first) > 1e-6:  # Less is rounding.
+    shallow = [precision(point + j * step) for j in range(3)]
+    first, second = np.diff(np.trace(shallow, axis1=1, axis2=2))
+    if not second > 1.5 * first > 1e-6:  # Less is rounding.
         return None
-    growth = np.trace(second) / np.trace(first)
-    roots = np.sqrt(np.diag(first).clip(min=0))
-    if (np.abs(first) > 1.1 * np.outer(roots, roots) + 0.01 * roots.max() ** 2).any():
+    deep = point + DEPTH * step  # Lesser terms, such as a truncation's, have faded there.
+    deepest = precision(deep + step)
+    if not (np.diag(deepest) > LEAST_GROWTH * np.abs(np.diag(shallow[0]))).any():
+        return None
+    gain = deepest - precision(deep)
+    roots = np.sqrt(np.diag(gain).clip(min=0))
+    if not (np.abs(gain) < 1.1 * np.outer(roots, roots) + 0.01 * roots.max() ** 2).all():
         return None  # That is no precision. A parent that turns a neck gives such a gain.
     tied = np.flatnonzero(roots > _FLAT * roots.max())
     units = roots[tied]
-    shape = (first + first.T)[np.ix_(tied, tied)] / 2 / np.outer(units, units)
+    shape = (gain + gain.T)[np.ix_(tied, tied)] / 2 / np.outer(units, units)
 
     # Along a curved neck a parent's precision drifts, and a child's stays. Failing that, a parent
     # has more ties than a child, or else is declared first.
     values, vectors = np.linalg.eigh(shape)
     flat, along = vectors[:, values < _FLAT], np.zeros(len(centre))
     along[tied] = flat @ flat.T @ (units * _askew(len(tied))) / units
-    drift = np.abs(np.diag(gains(point + 0.01 * sds * along, 1)[0])[tied] / units**2 - 1)
+    beside = deep + 0.01 * sds * along
+    drift = np.abs(np.diag(precision(beside + step) - precision(beside))[tied] / units**2 - 1)
     chosen: list[int] = []
     for j in np.lexsort((-tied, (np.abs(shape) > _FLAT).sum(axis=1), drift.clip(min=1e-6))):
         if np.linalg.eigvalsh(shape[np.ix_([*chosen, j], [*chosen, j])])[0] > _FLAT:
             chosen.append(j)
+
     children, ties = tied[chosen], np.zeros((len(chosen), len(centre)))
-    ties[:, tied] = shape[chosen] * units / sds[tied] / math.sqrt(growth - 1)
-    precision = ties.T @ np.linalg.solve(shape[np.ix_(chosen, chosen)], ties)
-    pull = (prior(point + step)[1] - prior(point)[1]) / (growth - 1)
-    point[children] += np.linalg.solve(precision[np.ix_(children, children)], pull[children])
-    parents = np.setdiff1d(tied, children)
-    return Neck(prior, k, step * math.log(growth), point, precision, children, parents)
+    ties[:, tied] = shape[chosen] * np.outer((units / sds[tied])[chosen], units / sds[tied])
+    pull = prior(deep + step)[1] - prior(deep)[1]
+    point[children] += np.linalg.solve(ties[:, children], pull[children])
+    ties *= first / (second / first - 1) / (units @ units)
+    rates, parents = step * math.log(second / first), np.setdiff1d(tied, children)
+    return Neck(prior, k, rates, point, ties, children, parents)

@@ -98,7 +98,9 @@ class Warp:
             excess = (weights * u.T) @ u - (weights * mean.T) @ mean
             excess -= np.tensordot(weights, np.linalg.inv(precision), 1)
             slopes = (excess @ data.factor - np.outer(weights @ misses, data.aim)) * data.factor
-            gradient = np.r_[slopes.sum(axis=1), slopes.sum(axis=0), -weights @ misses @ data.factor]
+            gradient = np.r_[
+                slopes.sum(axis=1), slopes.sum(axis=0), -weights @ misses @ data.factor
+            ]
             held = (by - unseen) / CHANGE_SD**2
             return (weights @ each + (by - unseen) @ held) / 2 / total, (gradient + held) / total
 
@@ -130,7 +132,7 @@ class Warp:
     def _shear(self, neck: Neck, x: Array, precision: Array) -> Array:
         """Return how far a neck's bend moves the others' mean, given its parents."""
         free = ~np.isin(self.others, neck.parents)
-        pulls = neck.bends(x) @ neck.precision[np.ix_(neck.children, self.others[free])]
+        pulls = neck.bends(x) @ neck.ties[:, self.others[free]]
         pulls *= neck.factors(x)[:, None]
         shifts = np.zeros_like(x)
         shifts[:, self.others[free]] = _solve(precision[:, free][:, :, free], pulls)
