@@ -123,20 +123,26 @@ def find_necks(prior: Slope, centre: Array, covariance: Array) -> list[Neck]:
             for before, gain in itertools.pairwise(np.diff(found[::way][:4])):
                 if gain > 0.01 + 3 * abs(before):
                     ways[k] = max(ways.get(k, (0.0, 0)), (gain, way))
-    scales = sorted(ways, key=lambda k: -ways[k][0])[: min(MOST_SCALES, size - 1)]
+    scales = sorted(ways, key=lambda k: -ways[k][0])[: min(MOST_SCALES, size - 1)][::-1]
 
-    while scales:
+    def necks_of(scales: list[int]) -> list[Neck]:
+        """Return their necks, up to the first that proves false."""
         others = np.setdiff1d(np.arange(size), scales)
         root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariance)[np.ix_(others, others)]))
         axes, necks = root.T @ np.eye(size)[others], list[Neck]()
-        for k in reversed(scales):  # From the weakest, since a false scale can hide a true one.
+        for k in scales:
             if not (neck := _neck(prior, centre, axes, k, ways[k][1])):
-                scales.remove(k)
                 break
             necks.append(neck)
-        else:
-            return _multiplied(necks)
-    return []
+        return necks
+
+    necks, dropped = list[Neck](), list[int]()
+    while scales and len(necks := necks_of(scales)) < len(scales):
+        dropped.append(scales.pop(len(necks)))
+    for k in dropped[:-1]:  # A child that was held as a scale may have hidden a true one.
+        if len(more := necks_of([k, *scales])) > len(scales):
+            necks, scales = more, [k, *scales]
+    return _multiplied(necks)
 
 
 def _multiplied(necks: list[Neck]) -> list[Neck]:
@@ -237,8 +243,6 @@ def _neck(prior: Slope, centre: Array, axes: Array, k: int, way: int) -> Neck | 
 
     children, ties = tied[chosen], np.zeros((len(chosen), len(centre)))
     ties[:, tied] = shape[chosen] * np.outer((units / sds[tied])[chosen], units / sds[tied])
-    pull = prior(deep + step)[1] - prior(deep)[1]
-    point[children] += np.linalg.solve(ties[:, children], pull[children])
     ties *= first / (second / first - 1) / (units @ units)
     rates, parents = step * math.log(second / first), np.setdiff1d(tied, children)
     return Neck(prior, k, rates, point, ties, children, parents)

@@ -47,7 +47,7 @@ def within(low, high, log_density=NORMAL):
         ({"prior": 2}, within(0.4, 0.45, 0)),
         ({"prior": 4}, within(0, 10)),
         ({"U": 1}, NORMAL),
-        ({"K": 3}, NORMAL),
+        ({"K": 3, "low": 0}, within(0, 10)),
     ],
     ids=["plain", "bounds", "flat", "narrow", "reject", "constraints", "hierarchy"],
 )
@@ -55,11 +55,13 @@ def test_no_constraint_changes_the_evidence(changes, log_prior):
     assert_exact(cases.sample(build("priors"), DATA | changes), log_prior)
 
 
-def test_a_curved_neck_is_reported():
-    """The effects close on the level, which is the exponential of its coordinate."""
+def test_a_curved_funnel_is_filled_from_neck_to_mouth():
+    """The effects close on the exponential of the level's coordinate. No data bear on the scale."""
     fit = cases.sample(build("priors"), DATA | {"K": 3, "low": 0})
-    assert "The funnel of tau[1] has a curved neck" in fit.attrs["warnings"]
-    assert cases.sample(build("priors"), DATA | {"K": 3}).attrs["warnings"] == ""
+    assert fit.attrs["warnings"] == ""
+    for share in 0.05, 0.95:
+        below = fit.posterior["tau"].values[..., 0] < stats.halfcauchy.ppf(share)
+        assert cases.errors_off(1.0 * below, share) < 4
 
 
 def test_nuts_gives_the_evidence_with_a_unit_vector():

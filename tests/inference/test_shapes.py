@@ -38,7 +38,8 @@ def quiet_fit(data, seed):
 
 
 def assert_neck(draws, tau, mass):
-    exact = tau[np.searchsorted(np.cumsum(mass), 0.05)]
+    """`tau` holds the midpoints of even cells, so a cumulative mass belongs to a cell's top."""
+    exact = np.interp(0.05, np.cumsum(mass), tau + (tau[1] - tau[0]) / 2)
     print(f"5% point: {np.quantile(draws, 0.05):.4f}, exact {exact:.4f}")
     assert np.quantile(draws, 0.05) == pytest.approx(exact, rel=0.25)
     assert cases.errors_off(1.0 * (draws < exact), 0.05) < 4

@@ -36,7 +36,7 @@ model {
   if (prior == 2) level ~ uniform(0.4, 0.45);
   if (prior == 4 && level < 0) reject("the level is negative");
   if (prior == 5) target += normal_lpdf(level | 0, 2) + normal_lpdf(z | level, 1);
-  tau ~ std_normal();
+  tau ~ cauchy(0, 1);
   if (K > 0) effects ~ normal(level, tau[1]);
   pair ~ std_normal();
   for (u in 1 : U) {

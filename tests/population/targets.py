@@ -35,6 +35,22 @@ class Noisy:
         return contextlib.nullcontext(SimpleNamespace(done=0, expected=0))
 
 
+def normal(x, mean=0, sd=1):
+    """It takes complex numbers, for derivatives."""
+    return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
+
+
+def slope_of(log_density):
+    """Add a gradient, by complex steps."""
+
+    def slope(x):
+        with np.errstate(all="ignore"):
+            values = log_density(x + 1e-20j * np.eye(len(x)))
+        return values[0].real, values.imag * 1e20
+
+    return slope
+
+
 def modes_of(density, size, rng):
     """Search from a standard normal."""
     tried = rng.standard_normal((200, size))

@@ -11,14 +11,8 @@ from pystanpf.population.bridge import bridge
 from pystanpf.population.members import Population
 from pystanpf.sources import search
 from pystanpf.sources.mixture import Mixture
-from pystanpf.sources.warp import find_warp
 from tests.inference.cases import errors_off
-from tests.population.targets import Noisy, fit, modes_of
-
-
-def normal(x, mean=0, sd=1):
-    """It takes complex numbers, for derivatives."""
-    return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
+from tests.population.targets import Noisy, fit, modes_of, normal, slope_of
 
 
 def standard(x):
@@ -170,24 +164,16 @@ def test_a_funnel_about_an_unknown_mean():
         effects = normal(x[:, 2:], x[:, 1:2], np.exp(x[:, :1])).sum(axis=1)
         return x[:, 0] + normal(np.exp(x[:, 0])) + normal(x[:, 1]) + effects
 
-    def slope(x):
-        return prior(x[None])[0], prior(x + 1e-20j * np.eye(len(x))).imag * 1e20
-
     tau = np.arange(0.0005, 2, 0.001)
     covs = [(error**2 + t**2) * np.eye(10) + 1 for t in tau]
     mass = special.softmax([stats.multivariate_normal.logpdf(y, cov=c) for c in covs] + normal(tau))
     low = np.log(tau[np.searchsorted(np.cumsum(mass), 0.1)])
     density = Noisy(lambda x: prior(x) + normal(y, x[:, 2:], error).sum(axis=1))
-    assert errors_off(1.0 * (fit(density, 12, 1, slope).members.points[..., 0] < low), 0.1) < 4
+    assert (
+        errors_off(1.0 * (fit(density, 12, 1, slope_of(prior)).members.points[..., 0] < low), 0.1)
+        < 4
+    )
     assert np.mean(fit(density, 12, 1).members.points[..., 0] < low) < 0.03
-
-    warp = find_warp(slope, np.zeros(12), 0.1 * np.eye(12))
-    assert (list(warp.scales), warp.rates) == ([0], pytest.approx([-2], abs=1e-3))
-    x = np.random.default_rng(1).standard_normal((1, 12))
-    z, log_jacobian = warp.forward(x)
-    jacobian = (warp.forward(x + 1e-6 * np.eye(12))[0] - z) / 1e-6
-    assert warp.inverse(z) == pytest.approx(x)
-    assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-3)
 
 
 def test_one_narrow_peak_among_many():
