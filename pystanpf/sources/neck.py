@@ -113,7 +113,7 @@ class Neck:
 def find_necks(prior: Slope, centre: Array, covariance: Array) -> list[Neck]:
     """The posterior is roughly the given normal."""
     size, sds = len(centre), np.sqrt(np.diag(covariance))
-    ways: dict[int, tuple[float, int]] = {}
+    gains = np.zeros(size)
     for k in range(size):
         along = sds * _askew(size) * (np.arange(size) != k)
         moved = [centre + j * DEPTH * np.eye(size)[k] for j in range(-2, 3)]
@@ -122,8 +122,9 @@ def find_necks(prior: Slope, centre: Array, covariance: Array) -> list[Neck]:
             # Off the neck's centre, a prior with heavy tails shows its growth only in the mouth.
             for before, gain in itertools.pairwise(np.diff(found[::way][:4])):
                 if gain > 0.01 + 3 * abs(before):
-                    ways[k] = max(ways.get(k, (0.0, 0)), (gain, way))
-    scales = sorted(ways, key=lambda k: -ways[k][0])[: min(MOST_SCALES, size - 1)][::-1]
+                    gains[k] = max(gains[k], gain)
+    strongest = np.argsort(-gains)[: min(MOST_SCALES, size - 1, np.count_nonzero(gains))]
+    scales = strongest[::-1].tolist()
 
     def necks_of(scales: list[int]) -> list[Neck]:
         """Return their necks, up to the first that proves false."""
@@ -131,7 +132,7 @@ def find_necks(prior: Slope, centre: Array, covariance: Array) -> list[Neck]:
         root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariance)[np.ix_(others, others)]))
         axes, necks = root.T @ np.eye(size)[others], list[Neck]()
         for k in scales:
-            if not (neck := _neck(prior, centre, axes, k, ways[k][1])):
+            if not (neck := _neck(prior, centre, axes, k, -1) or _neck(prior, centre, axes, k, 1)):
                 break
             necks.append(neck)
         return necks
