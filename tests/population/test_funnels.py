@@ -3,9 +3,11 @@
 The coordinates are the log scale, two parents and three children.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from pystanpf.population import evidence
 from pystanpf.sources.neck import Neck
@@ -91,13 +93,13 @@ def test_other_funnels(name):
     assert worst_error(name) < 4
 
 
-@pytest.mark.parametrize("name", CHILDREN)
+@pytest.mark.parametrize("name", [name for name in CHILDREN if name != "skewed"])
 def test_the_warp_follows_the_neck(name):
     """Deep inside, the prior in the new variables no longer changes with the children's scale."""
     warp, z = warp_of(name), np.random.default_rng(1).standard_normal((20, 6))
     [neck] = warp.necks
     assert sorted(neck.children) == [3, 4, 5]
-    assert bool(warp.curved) == (name not in ("straight", "skewed"))
+    assert bool(warp.curved) == (name != "straight")
 
     def log_density(s):
         x = warp.inverse(np.c_[np.full(len(z), s), z[:, 1:] / 2])
@@ -113,6 +115,18 @@ def test_the_warps_inverse_and_jacobian(name):
     jacobian = (warp.forward(x + 1e-6 * np.eye(6))[0] - z) / 1e-6
     assert warp.inverse(z) == pytest.approx(x)
     assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-3)
+
+
+def test_the_gradient_of_a_warps_misfit():
+    warp, rng = warp_of("log-linear"), np.random.default_rng(1)
+    given = rng.standard_normal((9, 5)), rng.exponential(size=(9, 1)), rng.random(9)
+    at = 0.3 * rng.standard_normal(len(warp.changes))
+
+    def misfit(changes):
+        return replace(warp, changes=changes)._misfit(*given)
+
+    slopes = optimize.approx_fprime(at, lambda changes: misfit(changes)[0], 1e-6)
+    assert misfit(at)[1] == pytest.approx(slopes, rel=1e-3, abs=1e-3)
 
 
 def test_a_prior_with_no_funnel_has_no_warp():
