@@ -72,7 +72,7 @@ class Warp:
 
     def inverse(self, z: Array) -> Array:
         precision, mean = self._given(z)
-        upper, x = np.linalg.cholesky(precision).transpose(0, 2, 1), z.copy()
+        upper, x = np.asarray(np.linalg.cholesky(precision), float).transpose(0, 2, 1), z.copy()
         x[:, self.others] = self.centre[self.others] + mean + _solve(upper, z[:, self.others])
         for k in reversed(self.curved):
             x += self._shear(k, x, precision)
@@ -190,11 +190,11 @@ def find_warp(prior: Slope, centre: Array, covariance: Array) -> Warp | None:
     of_necks = inward @ sum(neck.precision for neck in necks) @ inward.T
     values, vectors = at_least(np.eye(len(others)) - of_necks, LEAST_DATA)
     factor = whole @ vectors * np.sqrt(values)
-    pull = sum(neck.precision[others] @ (centre - neck.point) for neck in necks)
+    pull = np.sum([neck.precision[others] @ (centre - neck.point) for neck in necks], axis=0)
     curved = [k for k, neck in enumerate(necks) if neck.is_curved(np.sqrt(np.diag(covariance)))]
     changes = np.zeros(3 * len(others) + 2 * len(necks))
-    return Warp(necks, curved, others, centre, factor, np.linalg.solve(factor, pull), changes)
+    return Warp(necks, curved, others, centre, factor, _solve(factor, pull), changes)
 
 
 def _solve(matrices: Array, vectors: Array) -> Array:
-    return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0])
