@@ -1,148 +1,200 @@
 """A change of variables that straightens the funnels of a hierarchical prior.
 
-In a funnel, a coordinate s sets the prior's precision for some others u, as exp(r s) Λ. Given s,
-their posterior is roughly normal, with that precision plus the data's. The warp whitens them by it,
-which is the non-centred form in the neck and the centred one in the mouth.
+Given the scales, the posterior of the other coordinates is roughly normal, with the precision of
+each neck plus that of the data. The warp whitens them by it, which is the non-centred form in the
+neck and the centred one in the mouth. Where a neck curves, a shear first lays it on its tangent.
 
-Draws could not teach this, since none lie in the neck until it is known. The prior is exact there,
-and costs no run of a filter.
+The necks come from the prior. The data's precision decides how far the mouth opens, and comes from
+the draws.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import optimize
 
 from pystanpf.density.problem import Array
+from pystanpf.sources.neck import Indices, Neck, Slope, at_least, find_necks
 
-Slope = Callable[[Array], tuple[float, Array]]  # The log prior, and its gradient.
-
-MOST_SCALES = 6
 LARGEST = 64  # Parameters. A point's warp costs their cube.
-DEPTH = 3.0  # How far along a coordinate to look for a neck.
-LEAST_DATA = 0.02  # The data's least share of a precision, which keeps the mouth from flaring.
-BENT = 10.0  # Nats, for each root of a dimension. A straight neck gives 1 to 3.
-_STEP = 1e-3
+LEAST_DATA = 0.1  # The data's least share of a precision, in the first guess.
+POINTS_A_COORDINATE = 50  # In a fit of the data's term.
+FIT_STEPS = 12  # Each fit goes on from the last.
+UNSEEN = -8.0  # The change to a row of F that leaves a child with next to no data.
+CHANGE_SD = 3.0
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """The log density of the others' offsets u. That of the data is -|Fᵀu - a|² / 2."""
+
+    factor: Array  # F
+    aim: Array  # a
+    gains: Array  # By neck, what its precision has been multiplied by; as are
+    precisions: Array  # that precision,
+    pulls: Array  # its gradient at u = 0,
+    sides: Array  # the pull that would move its children by their width,
+    leans: Array  # and how far a skew moves them.
+
+    def normal(self, factors: Array) -> tuple[Array, Array]:
+        """Return the precision and the mean at each point, given its necks' factors."""
+        precision = self.factor @ self.factor.T + np.tensordot(factors, self.precisions, 1)
+        precision *= 1 + 1e-12 * np.eye(len(self.aim))  # Rounding must leave it positive.
+        pull = self.factor @ self.aim + factors @ self.pulls
+        return precision, _solve(precision, pull + np.sqrt(factors) * self.leans @ self.sides)
 
 
 @dataclass(frozen=True)
 class Warp:
-    """The precisions and pulls are for the others, in the units of `root`, and at `centre`."""
-
-    scales: NDArray[np.intp]
-    others: NDArray[np.intp]
+    necks: list[Neck]
+    curved: list[int]  # Their places among the necks.
+    others: Indices  # Each is whitened given the later ones, so children come first.
     centre: Array
-    root: Array
-    rates: Array  # r, by scale, as are
-    precisions: Array  # Λ
-    pulls: Array  # and Λ times the point that the neck closes on.
-    rest: Array  # The data's precision.
+    factor: Array  # The first guess at F,
+    aim: Array  # and at a.
+    # The log scales of F's rows, its columns and each neck's precision; each lean; and a's shift.
+    # A prior that is not normal needs the necks' own, or its misfit would pass for data.
+    changes: Array
 
-    def _given(self, s: Array) -> tuple[Array, Array]:
-        """Return the Cholesky factor of the others' precision, and their mean, at each point."""
-        factors = np.exp((self.rates * (s - self.centre[self.scales])).clip(max=24))
-        precision = self.rest + np.tensordot(factors, self.precisions, 1)
-        pull = (factors - 1) @ self.pulls
-        return np.linalg.cholesky(precision), np.linalg.solve(precision, pull[..., None])[..., 0]
+    @cached_property
+    def scales(self) -> Indices:
+        return np.setdiff1d(np.arange(len(self.centre)), self.others)
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Return the new variables, and the log Jacobian."""
-        lower, mean = self._given(x[:, self.scales])
-        u = np.linalg.solve(self.root, (x - self.centre)[:, self.others].T).T
-        z = x.copy()
-        z[:, self.others] = np.einsum("nji,nj->ni", lower, u - mean)
-        log_volumes = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
-        return z, log_volumes - np.linalg.slogdet(self.root)[1]
+        precision, mean = self._given(x)
+        lower, z = np.linalg.cholesky(precision), x.copy()
+        z[:, self.others] = np.einsum("nji,nj->ni", lower, self._offsets(x, precision) - mean)
+        return z, np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
 
     def inverse(self, z: Array) -> Array:
-        lower, mean = self._given(z[:, self.scales])
-        u = mean + np.linalg.solve(lower.transpose(0, 2, 1), z[:, self.others, None])[..., 0]
-        x = z.copy()
-        x[:, self.others] = self.centre[self.others] + u @ self.root.T
+        precision, mean = self._given(z)
+        upper, x = np.asarray(np.linalg.cholesky(precision), float).transpose(0, 2, 1), z.copy()
+        x[:, self.others] = self.centre[self.others] + mean + _solve(upper, z[:, self.others])
+        for k in reversed(self.curved):
+            x += self._shear(k, x, precision)
         return x
 
-    def bent(self, prior: Slope, draws: Array) -> list[int]:
-        """Return the scales whose necks curve away from the warp's, just beyond these draws.
+    def refitted(self, x: Array, weights: Array, rng: np.random.Generator) -> Warp:
+        """Fit the data's term to weighted points. The weights add up to their effective size.
 
-        Once they are moved there, the prior is far lower for some of them than for others.
+        A mouth that is cut short yields no draws that would show it. So a weak prior has it that
+        the children have no data, and that all else is as first guessed. Only a sample of the
+        points takes part, and half of it leans to the mouth.
         """
+        size, total = len(self.others), weights.sum()
+        wide = weights / np.sqrt(self._factors(x).min(axis=1))
+        chances = (weights / total + wide / wide.sum()) / 2
+        counts = rng.multinomial(POINTS_A_COORDINATE * (size + 6), chances)
+        x, weights = x[counts > 0], (weights * counts / counts.sum() / chances)[counts > 0]
+        u, factors = self._offsets(x, self._given(x)[0]), self._factors(x)
+        children = np.isin(self.others, np.hstack([neck.children for neck in self.necks]))
+        unseen = np.r_[UNSEEN * children, np.zeros(len(self.changes) - size)]
 
-        def log_prior(x: Array) -> Array:
-            """It is in the new variables."""
-            return np.asarray([prior(point)[0] for point in x] - self.forward(x)[1])
+        def loss(changes: Array) -> tuple[float, Array]:
+            value, gradient = replace(self, changes=changes)._misfit(u, factors, weights)
+            held = (changes - unseen) / CHANGE_SD**2
+            return (value + (changes - unseen) @ held / 2) / total, (gradient + held) / total
 
-        found, warped, before = [], self.forward(draws)[0], log_prior(draws)
-        for k, rate in zip(self.scales, self.rates, strict=True):
-            z, way = warped.copy(), np.sign(rate)
-            z[:, k] = way * np.quantile(way * draws[:, k], 0.97) + 1 / rate
-            falls = log_prior(self.inverse(z)) - before
-            low, high = np.quantile(falls.clip(min=-1e300), [0.2, 0.8])
-            found += [int(k)] if not high - low < BENT * math.sqrt(len(self.others)) else []
-        return found
+        # The loss is nearly flat wherever the data count for little, so steps would not cross that.
+        starts = [self.changes, *(np.where(unseen, by, self.changes) for by in (0, -2, UNSEEN))]
+        found = optimize.minimize(
+            loss,
+            min(starts, key=lambda changes: loss(changes)[0]),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(UNSEEN, 2)] * (len(unseen) - size) + [(None, None)] * size,
+            options={"maxfun": FIT_STEPS, "ftol": 1e-5},
+        )
+        return replace(self, changes=found.x)
+
+    @cached_property
+    def _terms(self) -> _Terms:
+        size, count = len(self.others), len(self.necks)
+        rows, columns, tighter, leans, shifts = np.split(
+            self.changes, np.cumsum([size, size, count, count])
+        )
+        precisions = np.array([n.precision[np.ix_(self.others, self.others)] for n in self.necks])
+        pulls = np.array([n.precision[self.others] @ (n.point - self.centre) for n in self.necks])
+        sides = [np.diag(n.precision)[n.children] ** -0.5 @ n.ties for n in self.necks]
+        return _Terms(
+            factor=np.exp(rows[:, None] + columns) * self.factor,
+            aim=self.aim + shifts,
+            gains=np.exp(tighter),
+            precisions=np.exp(tighter)[:, None, None] * precisions,
+            pulls=np.exp(tighter)[:, None] * pulls,
+            sides=np.array(sides)[:, self.others],
+            leans=leans,
+        )
+
+    def _factors(self, x: Array) -> Array:
+        return np.column_stack([neck.factors(x) for neck in self.necks])
+
+    def _given(self, x: Array) -> tuple[Array, Array]:
+        return self._terms.normal(self._factors(x))
+
+    def _misfit(self, u: Array, factors: Array, weights: Array) -> tuple[float, Array]:
+        """Return the offsets' negative log-likelihood, and its gradient in the changes."""
+        terms = self._terms
+        precision, mean = terms.normal(factors)
+        misses, middles, covariance = u - mean, (u + mean) / 2, np.linalg.inv(precision)
+        each = np.einsum("ni,nij,nj->n", misses, precision, misses)
+        each -= np.linalg.slogdet(precision)[1]
+
+        # A term's precision has the slope `excess`, and its pull has the slope -`missed`.
+        shares = weights * np.c_[np.ones(len(u)), factors].T
+        excess = (shares[:, None] * misses.T) @ middles - np.tensordot(shares, covariance, 1) / 2
+        missed = shares @ misses
+        of_factor = (excess[0] + excess[0].T) @ terms.factor - np.outer(missed[0], terms.aim)
+        return weights @ each / 2, np.r_[
+            (of_factor * terms.factor).sum(axis=1),
+            (of_factor * terms.factor).sum(axis=0),
+            (excess[1:] * terms.precisions).sum(axis=(1, 2)) - np.sum(missed[1:] * terms.pulls, 1),
+            -np.sum(weights * np.sqrt(factors).T @ misses * terms.sides, axis=1),
+            -missed[0] @ terms.factor,
+        ]
+
+    def _offsets(self, x: Array, precision: Array) -> Array:
+        """Return the others' offsets from the centre, once the necks are straight."""
+        for k in self.curved:
+            x = x - self._shear(k, x, precision)
+        return np.asarray((x - self.centre)[:, self.others])
+
+    def _shear(self, k: int, x: Array, precision: Array) -> Array:
+        """Return how far a neck's bend moves the others' mean, given its parents."""
+        neck = self.necks[k]
+        free = ~np.isin(self.others, neck.parents)
+        pulls = neck.bends(x) @ neck.ties[:, self.others[free]]
+        pulls *= neck.factors(x)[:, None] * self._terms.gains[k]
+        shifts = np.zeros_like(x)
+        shifts[:, self.others[free]] = _solve(precision[:, free][:, :, free], pulls)
+        return shifts
 
 
 def find_warp(prior: Slope, centre: Array, covariance: Array) -> Warp | None:
     """Return a warp if the prior has a funnel. The posterior is roughly the given normal."""
     size = len(centre)
-    if not 1 < size <= LARGEST or prior(centre)[0] == -math.inf:
+    if not 1 < size <= LARGEST or prior(centre)[0] == -np.inf:
         return None
-    sds, ways = np.sqrt(np.diag(covariance)), {}
-    for k in range(size):
-        along = sds * np.cos(3.0 * np.arange(size) ** 2) * (np.arange(size) != k)
-        moved = [centre + way * DEPTH * np.eye(size)[k] for way in (-1, 0, 1)]
-        low, here, high = (float(along @ _curvature(prior, x, along[None])[0]) for x in moved)
-        if max(low, high) - here > 0.01 + 3 * abs(here - min(low, high)):
-            ways[k] = max(low, high) - here, 1 if high > low else -1
-    scales = sorted(ways, key=lambda k: -ways[k][0])[: min(MOST_SCALES, size - 1)]
-
-    while scales:  # A candidate that proves false goes back among the others.
-        others = np.setdiff1d(np.arange(size), scales)
-        root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariance)[np.ix_(others, others)]))
-        axes = root.T @ np.eye(size)[others]
-        necks = {k: found for k in scales if (found := _neck(prior, centre, axes, k, ways[k][1]))}
-        if len(necks) == len(scales):
-            break
-        scales = list(necks)
-    else:
+    if not (necks := find_necks(prior, centre, covariance)):
         return None
-    rates, precisions, pulls = map(np.array, zip(*necks.values(), strict=True))
-    rest = _at_least(np.eye(len(others)) - precisions.sum(axis=0), LEAST_DATA)
-    return Warp(np.array(scales), others, centre, root, rates, precisions, pulls, rest)
+    others = np.flatnonzero(~np.any([neck.rates for neck in necks], axis=0))
+    rank = sum(1 * np.isin(others, n.parents) - np.isin(others, n.children) for n in necks)
+    others = others[np.argsort(rank, kind="stable")]
+
+    whole = np.linalg.cholesky(np.linalg.inv(covariance)[np.ix_(others, others)])
+    inward = np.linalg.inv(whole) @ np.eye(size)[others]
+    of_necks = inward @ sum(neck.precision for neck in necks) @ inward.T
+    values, vectors = at_least(np.eye(len(others)) - of_necks, LEAST_DATA)
+    factor = whole @ vectors * np.sqrt(values)
+    pull = np.sum([neck.precision[others] @ (centre - neck.point) for neck in necks], axis=0)
+    curved = [k for k, neck in enumerate(necks) if neck.is_curved(np.sqrt(np.diag(covariance)))]
+    changes = np.zeros(3 * len(others) + 2 * len(necks))
+    return Warp(necks, curved, others, centre, factor, _solve(factor, pull), changes)
 
 
-def _curvature(prior: Slope, x: Array, axes: Array) -> Array:
-    """Return the prior's negative Hessian times each axis."""
-    return np.array([prior(x - _STEP * a)[1] - prior(x + _STEP * a)[1] for a in axes]) / (2 * _STEP)
-
-
-def _at_least(matrix: Array, least: float) -> Array:
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return np.asarray(vectors * np.maximum(values, least) @ vectors.T)
-
-
-def _neck(
-    prior: Slope, centre: Array, axes: Array, k: int, way: int
-) -> tuple[float, Array, Array] | None:
-    """Return r, Λ and the pull of coordinate k, if a precision grows exponentially that way."""
-    step = way * np.eye(len(centre))[k]
-
-    def depth(u: Array) -> tuple[float, Array]:
-        value, gradient = prior(centre + 1.5 * DEPTH * step + u @ axes)
-        return min(float(u @ u) / 2 - value, 1e300), u - axes @ gradient
-
-    # Only at the neck's own centre does a prior that is not normal scale like one.
-    with np.errstate(all="ignore"):
-        u = optimize.minimize(depth, np.zeros(len(axes)), jac=True, method="L-BFGS-B").x
-    points = [centre + u @ axes + j * step for j in range(3)]
-    first, second = np.diff([_curvature(prior, x, axes) @ axes.T for x in points], axis=0)
-    if not np.trace(second) > 1.5 * np.trace(first) > 1e-6:  # Less is rounding.
-        return None
-    growth = np.trace(second) / np.trace(first)
-    precision = _at_least(first / (growth - 1), 0)
-    slope = axes @ (prior(points[1])[1] - prior(points[0])[1]) / (growth - 1)
-    return way * math.log(growth), precision, precision @ u + slope
+def _solve(matrices: Array, vectors: Array) -> Array:
+    return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0])
