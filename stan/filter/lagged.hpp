@@ -40,8 +40,7 @@ class LaggedFilter {
 
   // A step's ESS is the lesser of those at the ends of its block. In between, the defence may put
   // its share on a few particles that lead nowhere.
-  FilterSummary run() {
-    FilterSummary summary;
+  FilterSummary run(FilterSummary summary = {}) {
     for (int t = 1; t <= series_.steps(); ++t) {
       Cloud& cloud = at(t);
       cloud.state.reserve(shape_.cloud()), cloud.log_weight.reserve(shape_.lanes);
