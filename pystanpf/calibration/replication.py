@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from pystanpf import arviz_compat
+from pystanpf.answers.simulation import simulate
 from pystanpf.density.problem import Array, Problem
 from pystanpf.density.target import ProgramError
 from pystanpf.program.data import prepare_data
-from pystanpf.results.simulation import simulate
 from pystanpf.running.monitor import Monitor, Stopped
 from pystanpf.running.progress import PosteriorWarning
 from pystanpf.running.workers import InTurn
