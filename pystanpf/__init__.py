@@ -1,5 +1,12 @@
 """Differentiable particle filters for state-space models in Stan."""
 
+from pystanpf.answers.evaluate import evaluate
+from pystanpf.answers.forecast import forecast
+from pystanpf.answers.likelihood import loglik
+from pystanpf.answers.maximize import maximize
+from pystanpf.answers.profile import profile
+from pystanpf.answers.simulation import Simulation, simulate
+from pystanpf.answers.states import states
 from pystanpf.calibration.result import Calibration
 from pystanpf.calibration.run import calibrate
 from pystanpf.model import Model, compile_model
@@ -7,8 +14,8 @@ from pystanpf.program.settings import Settings
 from pystanpf.ready_made import load_model
 from pystanpf.results.compare import compare
 from pystanpf.results.diagnosis import Diagnosis, diagnose
+from pystanpf.results.figures import plot_forecast, plot_profile, plot_residuals
 from pystanpf.results.plots import plot_ess, plot_slice, plot_states
-from pystanpf.results.simulation import Simulation, simulate
 from pystanpf.running.progress import PosteriorWarning
 from pystanpf.sampling import sample
 from pystanpf.toolchain import get_include
@@ -24,11 +31,20 @@ __all__ = [
     "compare",
     "compile_model",
     "diagnose",
+    "evaluate",
+    "forecast",
     "get_include",
     "load_model",
+    "loglik",
+    "maximize",
     "plot_ess",
+    "plot_forecast",
+    "plot_profile",
+    "plot_residuals",
     "plot_slice",
     "plot_states",
+    "profile",
     "sample",
     "simulate",
+    "states",
 ]

@@ -5,6 +5,7 @@
 
 #include "draw/counts.hpp"
 #include "draw/gamma.hpp"
+#include "filter/answers.hpp"
 #include "filter/filter.hpp"
 #include "filter/paths.hpp"
 #include "filter/summaries.hpp"
@@ -63,7 +64,8 @@ inline double estimate(const Problem& problem, bool gradient) {
     if (watch.mode() == Watch::kArguments) return watch.add_arguments(problem), loglik;
     if (watch.mode() == Watch::kSimulate) {
       const Index size = detail::find_shape(problem, settings).size;
-      watch.add(problem, size, simulate(problem, size, watch.seed(), watch.feedback()));
+      const Stretch all{1, int(Series(problem.y).steps())};
+      watch.add(problem, size, simulate(problem, size, watch.seed(), watch.feedback(), all));
       return loglik;
     }
     if (Series(problem.y).steps() > 0) {
@@ -80,10 +82,27 @@ inline double estimate(const Problem& problem, bool gradient) {
   });
 }
 
+inline void respond(const Problem& problem, const Question& q, Answer& answer) {
+  guarded(problem, [&](Settings settings) {
+    answer = {};
+    if (Task(q.task) == Task::simulate) {
+      const Feedback& feedback = Watch::here().feedback(Questions::here().taken - 1);
+      const Stretch stretch{int(q.first), int(q.last), q.state(), q.draws > 0};
+      Simulation drawn = simulate(problem, Index(q.size), settings.seed, feedback, stretch);
+      answer.x = std::move(drawn.states), answer.y = std::move(drawn.observations);
+      return;
+    }
+    const Shape shape = find_shape(problem, settings);
+    if (Task(q.task) == Task::describe) return Respondent::describe(problem, shape.size, answer);
+    Respondent(problem, settings, shape, q, answer).run();
+  });
+}
+
 }  // namespace detail
 
 double run_loglik(const Problem& problem, bool gradient) {
   if (WeighedCalls::here().noting()) return WeighedCalls::here().note(problem);
+  if (Questions::here().table) return Questions::here().put(problem, detail::respond);
   const auto run = [&](const Problem& p) { return detail::estimate(p, gradient); };
   return Orders::here().table ? Orders::here().obey(problem, run) : run(problem);
 }
@@ -112,7 +131,7 @@ std::vector<double> run_smoother(const Problem& problem, std::uint64_t seed) {
 
 bool watching() {
   return Watch::here().mode() != Watch::kOff || WeighedCalls::here().noting() ||
-         Orders::here().table;
+         Orders::here().table || Questions::here().table;
 }
 
 }  // namespace pystanpf

@@ -18,7 +18,9 @@ from pystanpf.program.settings import Settings
 Call = Mapping[str, Any]
 
 
-def find_feedback(problem: Problem, at: Mapping[str, Any], observed: str) -> list[tuple[int, int]]:
+def find_feedback(
+    problem: Problem, at: Mapping[str, Any], observed: str, caller: str = "simulate"
+) -> list[tuple[int, int]]:
     """Return the number of each call and of each of its own arguments that is its `y` again.
 
     Raises:
@@ -53,7 +55,7 @@ def find_feedback(problem: Problem, at: Mapping[str, Any], observed: str) -> lis
             elif versions and not _same(*(call["arguments"][k] for call in versions[:2])):
                 raise ValueError(
                     f"Argument {k + 3} of particle_loglik is a series that is made from {name!r}, "
-                    "and simulate cannot make it again from the simulated past. Pass the call's "
+                    f"and {caller} cannot make it again from the simulated past. Pass the call's "
                     "observations themselves, and lag or transform them inside the model's "
                     "functions."
                 )

@@ -9,22 +9,10 @@ The filter's own gradient is never differenced: where its value jumps, the two w
 import numpy as np
 
 from pystanpf.density.probe import Probe
-from pystanpf.density.problem import Array, Problem
+from pystanpf.density.problem import Array
 from pystanpf.density.target import ProgramError
-from pystanpf.program.names import as_flat
 
 _STEP = 1e-6  # Of the central difference, as a share of the slice's width.
-
-
-def locate(problem: Problem, parameter: str) -> int:
-    """Return the position among the constrained values of ``"phi"``, say, or ``"A[1, 2]"``."""
-    flat = as_flat(parameter)
-    if flat not in problem.names():
-        raise ValueError(
-            f"parameter is {parameter!r}, but must be a scalar among {problem.parameters}, or an "
-            "element of one, counted from 1 as in 'b[1]'."
-        )
-    return problem.names().index(flat)
 
 
 def likelihood_slice(probe: Probe, point: Array, position: int, values: Array) -> Array:

@@ -31,6 +31,8 @@ def unconstrain(problem: Problem, at: Mapping[str, Any]) -> Array:
     if not hasattr(at, "items"):
         raise TypeError(f"at must map each parameter to its value, but is {at!r}.")
     blocks = declared(problem.model)
+    if hasattr(at, "data_vars"):  # A Dataset holds other results too.
+        at = {name: at[name].values for name in blocks["parameters"] if name in at}
     names = list(blocks["parameters"])
     known = {*names, *blocks["transformed parameters"], *blocks["generated quantities"]}
     if unknown := [name for name in at if name not in known]:

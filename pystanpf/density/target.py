@@ -13,7 +13,7 @@ import json
 import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -109,6 +109,9 @@ def _load(path: str) -> ctypes.CDLL:
         ("pystanpf_skip", None, []),
         ("pystanpf_order", number, [pointer, number]),
         ("pystanpf_order_failure", ctypes.c_char_p, []),
+        ("pystanpf_ask", None, [pointer, number, number]),
+        ("pystanpf_answers", ctypes.POINTER(ctypes.c_double), [pointer, pointer]),
+        ("pystanpf_feed", None, [number, number, ctypes.c_double]),
         ("pystanpf_statements", None, [pointer, number]),
         ("pystanpf_rejected", flag, []),
         ("pystanpf_stop_on", None, [pointer]),
@@ -255,6 +258,21 @@ class Target:
         finally:
             calls = self._library.pystanpf_order(None, 0)
         return value, calls
+
+    def ask(self, x: Array, table: Array, feedback: Iterable[tuple[int, int]]) -> tuple[Array, str]:
+        """Return the calls' answers to the rows of `table`, and why any failed. See `questions`."""
+        library, size, failure = self._library, ctypes.c_int64(), ctypes.c_char_p()
+        self.error = ""
+        library.pystanpf_ask(table.ctypes.data, *table.shape)
+        for call, argument in feedback:
+            library.pystanpf_feed(call, argument, 0.0)
+        try:
+            self.value(x)
+        finally:
+            numbers = library.pystanpf_answers(ctypes.byref(size), ctypes.byref(failure))
+            library.pystanpf_report()
+        said = (failure.value or b"").decode(errors="replace") or self.error
+        return np.frombuffer(ctypes.string_at(numbers, 8 * size.value)), said
 
     @property
     def failure(self) -> str:

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from pystanpf import arviz_compat
 from pystanpf.results.container import FORMAT
+from pystanpf.results.labels import is_labelled
+from pystanpf.results.ranking import is_evaluation, ranking
 
 if TYPE_CHECKING:
     import pandas
@@ -22,7 +24,10 @@ def compare(
     truth: Mapping[str, ArrayLike] | None = None,
     var_names: Sequence[str] | None = None,
 ) -> pandas.DataFrame:
-    """Tabulate results of `sample`, with one row for each fit and scalar.
+    """Tabulate results of `sample`, or rank those of `evaluate`.
+
+    An element is named as in Stan, from 1, as in `b[1]`. On an axis that has your own labels, it
+    is named by those.
 
     Args:
         fits: The results, by the names to show.
@@ -36,11 +41,21 @@ def compare(
         `sampling_seconds` (of the chains, with their warm-up), `seconds` (with tuning and
         correction as well), `ess_per_second` (by `seconds`), and the fit's `log_evidence` and
         `log_evidence_se`, which are NaN if it has none. Only chains have an `acceptance`.
+
+        For results of `evaluate`, a table with one row for each, from the best. `log_score` is the
+        sum over the `observations` that all of them score. `difference` is that less the best
+        one's, and `difference_se` is its standard error, from the spread of the paired scores.
+        `monte_carlo_se` is the error of the computation in `log_score`.
+
+    Raises:
+        ValueError: The results are of both kinds, or the evaluations are of different data.
     """
     import pandas
 
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("fits must map names to results of pystanpf.sample, as in {'nuts': fit}")
+    if any(map(is_evaluation, fits.values())):
+        return ranking(fits)
     formats = {getattr(fit, "attrs", {}).get("pystanpf_format") for fit in fits.values()}
     if 1 in formats and formats & set(range(2, FORMAT + 1)):
         warnings.warn(
@@ -79,7 +94,10 @@ def _rows(
             raise ValueError(f"truth[{name!r}] has shape {true.shape}; the variable has {shape}")
         for index in np.ndindex(shape):
             draws = array.values[(..., *index)]
-            place = [str(array[d].values[i]) for d, i in zip(array.dims[2:], index, strict=True)]
+            place = [
+                str(array[d].values[i] if is_labelled(str(d), array[d].values) else i + 1)
+                for d, i in zip(array.dims[2:], index, strict=True)
+            ]
             ess = arviz_compat.ess(draws)
             row = {
                 "fit": label,

@@ -42,7 +42,7 @@ class Layout:
             axis: as_coordinates(axis, labels) for axis, labels in (coords or {}).items()
         }
         self.dims = {k: [v] if isinstance(v, str) else list(v) for k, v in (dims or {}).items()}
-        self.data = {k: a for k, v in problem.data.items() if (a := _numeric(v)) is not None}
+        self.data = {k: a for k, v in problem.data.items() if (a := as_array(v)) is not None}
 
         if observed is None:
             program = program_of(problem.model)
@@ -161,7 +161,7 @@ def _dtypes(given: Mapping[str, Any] | Built | None, known: Mapping[str, Array])
     return {name: np.dtype(dtype) for name, dtype in (given or {}).items()}
 
 
-def _numeric(value: Any) -> NDArray[Any] | None:
+def as_array(value: Any) -> NDArray[Any] | None:
     """Return data as an array that netCDF can hold, or None for tuples and complex numbers."""
     try:
         array = np.asarray(value)

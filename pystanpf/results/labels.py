@@ -53,6 +53,49 @@ def _plain(index: pd.Index) -> tuple[NDArray[Any], dict[str, str]]:
     return values if values.dtype.kind in "biufmM" else np.array(list(map(str, index))), {}
 
 
+def is_labelled(axis: str, labels: NDArray[Any]) -> bool:
+    """Tell whether the user named an axis. ArviZ calls the others `b_dim_0` and the like."""
+    return "_dim_" not in axis or not np.array_equal(labels, np.arange(len(labels)))
+
+
+def continued(labels: NDArray[Any], size: int, period: str | None = None) -> NDArray[Any]:
+    """Extend the labels of a time axis to `size`, at their own frequency.
+
+    Uneven ones go on at their median gap, or on weekdays if they all are such. Labels that are
+    neither numbers nor dates go on as "+1", "+2" and so on.
+    """
+    ahead = np.arange(1, size - len(labels) + 1)
+    if labels.dtype.kind in "OU":
+        try:
+            labels = pd.to_datetime(labels, format="ISO8601").to_numpy()
+        except ValueError:
+            return np.array([*labels, *(f"+{k}" for k in ahead)])
+    if labels.dtype.kind != "M":
+        gaps = np.sort(np.diff(labels))
+        return np.r_[labels, labels[-1] + ahead * (gaps[len(gaps) // 2] if len(gaps) else 1)]
+    index = pd.DatetimeIndex(labels)
+    if period:
+        later = pd.period_range(index[-1], periods=len(ahead) + 1, freq=period).to_timestamp()
+    else:
+        later = pd.date_range(index[-1], periods=len(ahead) + 1, freq=_frequency(index))
+    return np.r_[labels, later[1:].to_numpy().astype(labels.dtype)]
+
+
+def _frequency(index: pd.DatetimeIndex) -> Any:
+    if len(index) > 2 and (inferred := pd.infer_freq(index)):
+        return inferred
+    gap = pd.Series(index).diff().quantile(0.5, interpolation="lower")
+    if not gap > pd.Timedelta(0):
+        return "D"
+    if gap == pd.Timedelta(days=1) and len(index) > 5 and (index.dayofweek < 5).all():
+        return "B"
+    if gap.days >= 28 and (index.is_month_end.all() or index.day.nunique() == 1):
+        months = round(gap.days / 30.4)
+        ends = index.is_month_end.all()
+        return pd.offsets.MonthEnd(months) if ends else pd.DateOffset(months=months)
+    return gap
+
+
 def without_missing(terms: xarray.Dataset, observed: Sequence[NDArray[Any]]) -> xarray.Dataset:
     """Drop the log-likelihood's entries for missing observations, which LOO would count as perfect.
 

@@ -10,9 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
-from pystanpf.density.likelihood_slice import likelihood_slice, locate
+from pystanpf.density.likelihood_slice import likelihood_slice
 from pystanpf.density.probe import Probe, problem_for, unconstrain
 from pystanpf.density.problem import Array
+from pystanpf.density.subspace import position_of
 from pystanpf.program.built import Built
 from pystanpf.program.data import Data, prepare_data
 from pystanpf.program.settings import Settings
@@ -163,7 +164,7 @@ def plot_slice(
         raise ValueError("axes must be a pair: one for the log-likelihood, one for its gradient.")
     grid = np.sort(grid)
     problem = problem_for(model, prepare_data(data))
-    point, position = unconstrain(problem, at), locate(problem, parameter)
+    point, position = unconstrain(problem, at), position_of(problem, parameter)
     if settings is None:
         settings = {"default": Settings(), "exact": Settings.exact(128)}
         if not any(call.discrete for call in Probe(problem, Settings()).filter(point)):

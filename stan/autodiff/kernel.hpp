@@ -5,6 +5,7 @@
 
 #include <array>
 #include <memory>
+#include <optional>
 #include <string>
 
 #include "facts.hpp"
@@ -63,13 +64,19 @@ class AutodiffKernel final : public Kernel {
   bool has_initial_parameter() const override { return initial_parameter_; }
   std::string take_rejection() override { return std::exchange(rejection_, {}); }
 
+  // Every live particle draws. A seed of 0 goes on with the last generator, which is dear to seed.
   std::vector<double> draw_observation(const Step& step, std::uint64_t seed) override {
     if constexpr (Model::template defines<Function::observation_rng, State>()) {
-      std::mt19937_64 generator(seed);
-      const State x = read<double>(step, step.state, 0, true);
-      const auto y =
-          model_.template call<Function::observation_rng>(x, x, step.t, model_.values, generator);
-      return flatten(y, false).values;
+      if (seed || !generator_) generator_.emplace(seed);
+      std::vector<double> all;
+      for (Index i = 0; i < step.lanes; ++i) {
+        if (step.log_weight[i] == -kInfinity) continue;
+        const State x = read<double>(step, step.state, i, true);
+        const auto y = model_.template call<Function::observation_rng>(x, x, step.t, model_.values,
+                                                                       *generator_);
+        each_scalar(y, [&](double value) { all.push_back(value); });
+      }
+      return all;
     } else {
       return Kernel::draw_observation(step, seed);
     }
@@ -215,6 +222,7 @@ class AutodiffKernel final : public Kernel {
   const Vars* vars_;
   bool initial_parameter_, discrete_;
   std::string rejection_;
+  std::optional<std::mt19937_64> generator_;
   Sweep sweep_;
   std::array<std::unique_ptr<Stage>, std::size(kFunctionNames)> stages_;
 };

@@ -36,6 +36,13 @@ struct Problem {
   std::function<std::vector<Scalars>()> own_scalars = nullptr;  // By argument.
   int model = 0;                                                // Its number in the program.
   std::function<std::string(int)> nan_at = nullptr;  // Names a covariate that is NaN at a step.
+
+  // The same call, on the first steps of its series or under other settings.
+  Problem on(const Argument& series, std::vector<double> settings) const {
+    return {
+        caller, kernel,      autodiff, series, std::move(settings), describe_arguments, tape_budget,
+        repeat, own_scalars, model,    nan_at};
+  }
 };
 
 inline std::uint64_t noise_key(const Problem& problem, std::uint64_t seed) {
@@ -65,9 +72,12 @@ inline std::uint64_t call_key(const Problem& problem) {
 struct FilterSummary {
   Index state_size = 0;
   std::vector<double> loglik, ess, dead, mean, sd;
+  // If set, it gets each step's cloud, term and ESS, and they are not kept here.
+  std::function<void(const Weighted&, double, double)> visit;
 
   // The next step, apart from its dead.
   void add(const Shape& shape, const Weighted& cloud, double term, double effective) {
+    if (visit) return visit(cloud, term, effective);
     state_size = shape.size;
     loglik.push_back(term);
     ess.push_back(effective);

@@ -12,6 +12,7 @@
 #include "inspector.hpp"
 #include "orders.hpp"
 #include "proposal.hpp"
+#include "questions.hpp"
 #include "run.hpp"
 #include "simulation.hpp"
 #include "stop.hpp"
@@ -35,7 +36,8 @@ class Watch {
   std::uint64_t seed() const { return combine(seed_, calls_); }
 
   // That of the coming call.
-  const Feedback& feedback() { return feedback_[calls_]; }
+  const Feedback& feedback() { return feedback(calls_); }
+  const Feedback& feedback(std::uint64_t call) { return feedback_[call]; }
   void feed(std::uint64_t call, Index argument, double blank) {
     feedback_[call].arguments.push_back(argument);
     feedback_[call].blank = blank;
@@ -157,8 +159,8 @@ PYSTANPF_EXPORT void pystanpf_simulate(std::uint64_t seed) {
   pystanpf::Watch::here().start(pystanpf::Watch::kSimulate, seed);
 }
 
-// After pystanpf_simulate: in that call, that argument of the user's own follows the simulated y.
-// Both count from 0.
+// Until the next report: in a simulation by that call, that argument of the user's own follows the
+// simulated y. Both count from 0.
 PYSTANPF_EXPORT void pystanpf_feed(int call, int argument, double blank) {
   pystanpf::Watch::here().feed(call, argument, blank);
 }
@@ -193,6 +195,19 @@ PYSTANPF_EXPORT int pystanpf_order(pystanpf::Order* table, int count) {
 
 PYSTANPF_EXPORT const char* pystanpf_order_failure() {
   return pystanpf::Orders::here().failure.c_str();
+}
+
+// Until pystanpf_answers, this thread's calls answer the rows of `table` in turn, and return 0.
+PYSTANPF_EXPORT void pystanpf_ask(const double* table, int count, int width) {
+  pystanpf::Questions::here() = {table, count, width, 0, {}, {}};
+}
+
+// The numbers and the failure are valid until the next questions.
+PYSTANPF_EXPORT const double* pystanpf_answers(std::int64_t* size, const char** failure) {
+  pystanpf::Questions& questions = pystanpf::Questions::here();
+  questions.table = nullptr;
+  *size = questions.answers.size(), *failure = questions.failure.c_str();
+  return questions.answers.data();
 }
 
 // Until it is called with null, this thread's target mutes and records its statements.
