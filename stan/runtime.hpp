@@ -87,7 +87,7 @@ inline void respond(const Problem& problem, const Question& q, Answer& answer) {
     answer = {};
     if (Task(q.task) == Task::simulate) {
       const Feedback& feedback = Watch::here().feedback(Questions::here().taken - 1);
-      const Stretch stretch{int(q.first), int(q.last), q.state(), q.draws > 0};
+      const Stretch stretch{int(q.first), int(q.last), q.state(), q.draws > 0, true};
       Simulation drawn = simulate(problem, Index(q.size), settings.seed, feedback, stretch);
       answer.x = std::move(drawn.states), answer.y = std::move(drawn.observations);
       return;

@@ -4,12 +4,16 @@ Each round draws pairs of points around the centre, and fits a quadratic to the 
 late. The centre takes Newton's step, within a trust region. The cloud takes the quadratic's shape,
 and is kept as wide as the noise needs, but no wider, since a skew would then move the top.
 
+A quadratic averages over the cloud, which overstates the curvature along a bent ridge. So with few
+coordinates, a quartic gives the slope and the curvature at the centre itself.
+
 The function is a sum of parts. Each is fitted in the coordinates that move it, so a panel's many
 parameters cost little more than one unit's.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -27,6 +31,8 @@ NARROWEST, WIDEST = 0.25, 0.7  # The cloud, in standard errors.
 FLATTEST = 0.25  # The least curvature that a step trusts, against the cloud's own.
 GROWTH, SHRINKAGE = 2.0, 4.0  # The most that a round changes a variance by.
 MOST_ROUNDS = 60
+NEAR_ENOUGH = 0.2  # Nats left to gain, within which a climb that only refines has still arrived.
+QUARTIC, POINTS_A_TERM = 5, 4  # The most coordinates for a quartic, and the points that it needs.
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,8 @@ def ascend(
             here, back = replace(here, mean=best, root=here.root / 2), None
             continue
         seen = [*seen, (points, values)][-memory:]
-        slope, curvature, noises, count = _fit(here, seen, supports)
+        shape, noises, count = _fit(here, seen, supports, quartic=False)[1:]
+        slope, curvature = _fit(here, seen, supports, quartic=True)[:2]
         back = replace(here, level=level)
 
         found, axes = np.linalg.eigh(here.root.T @ curvature @ here.root)
@@ -95,6 +102,7 @@ def ascend(
         mean = here.mean + here.root @ axes @ step * min(1, radius / max(length, 1e-300))
 
         limits = here.limits * (2 if reach > 4 else 1)
+        found, axes = np.linalg.eigh(here.root.T @ shape @ here.root)
         wanted = axes * np.maximum(found, 0) / width**2 @ axes.T
         changes, turn = np.linalg.eigh(wanted + here.root.T / limits**2 @ here.root)
         root = (
@@ -104,11 +112,19 @@ def ascend(
         chance /= count * width**2
         shaped = np.median(np.abs(np.log(changes.clip(1e-9)))) < 0.7 and changes.max() < 6
         calm = calm + 1 if gain < tolerance + 1.5 * chance and shaped else 0
-        arrived = calm >= 2 and (count >= 0.8 * fewest or calm > memory)
-        report(here := Summit(mean, root, limits, curvature, level, arrived))
-        if arrived:
+        done = calm >= 2 and (count >= 0.8 * fewest or calm > memory)
+        near = done or (start.arrived and gain < NEAR_ENOUGH + 1.5 * chance)
+        report(here := Summit(mean, root, limits, curvature, level, near))
+        if done:
             break
     return here
+
+
+def _higher(z: Array) -> Array:
+    """Return the monomials of degrees 3 and 4."""
+    axes = range(z.shape[1])
+    terms = (t for k in (3, 4) for t in itertools.combinations_with_replacement(axes, k))
+    return np.column_stack([z[:, term].prod(axis=1) for term in terms])
 
 
 def _spread(values: Array) -> float:
@@ -117,7 +133,7 @@ def _spread(values: Array) -> float:
 
 
 def _fit(
-    here: Summit, seen: list[tuple[Array, Array]], supports: Supports
+    here: Summit, seen: list[tuple[Array, Array]], supports: Supports, *, quartic: bool
 ) -> tuple[Array, Array, Array, int]:
     """Return the slope, the curvature, each part's residual sd, and the number of points."""
     points, table = map(np.concatenate, zip(*seen, strict=True))
@@ -136,8 +152,17 @@ def _fit(
         a, b = np.triu_indices(len(support))
         plain = np.column_stack([z, -(z**2).sum(axis=1) / 2, np.ones(len(z))])
         products = -z[:, a] * z[:, b] / np.where(a == b, 2, 1)
-        fit = ridge(plain, products, values)
-        residuals = values - np.hstack([plain, products]) @ fit
+        design = np.hstack([plain, products])
+        higher = _higher(z) if quartic and len(support) <= QUARTIC else z[:, :0]
+        if higher.size and len(z) >= POINTS_A_TERM * (design.shape[1] + higher.shape[1]):
+            design[:, len(support)] = 0
+            kept = np.arange(design.shape[1]) != len(support)
+            weights = 1 / (1 + (np.minimum(values, 0) / 3) ** 2)[:, None]
+            fit = ridge(design[:, kept] * weights, higher * weights, values * weights[:, 0])
+            fit = np.insert(fit[: kept.sum()], len(support), 0)
+        else:
+            fit = ridge(plain, products, values)
+        residuals = values - design @ fit
         noises.append(math.sqrt(residuals @ residuals / max(len(z) - len(fit), len(z) / 2)))
         own, (common, _), extra = np.split(fit, [len(support), len(support) + 2])
         bend = np.zeros((len(support), len(support)))

@@ -133,7 +133,8 @@ class _Ladder:
     def __init__(self, series: Series, first: list[Filter], wanted: float, most: float) -> None:
         self.series, self._wanted = series, wanted
         self._most = min(most, MOST_WORK / max(series.steps, 1))
-        self._waiting = {each: each.price(series) for each in first}
+        within = [first[0], *(each for each in first if each.price(series) <= self._most)]
+        self._waiting = {each: each.price(series) for each in within}
         self._measured: list[tuple[Filter, Array]] = []
         self.best = first[0] if series.steps else replace(first[0], variance=0.0)
 

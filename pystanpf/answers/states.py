@@ -18,6 +18,7 @@ from pystanpf.answers.kinds import kinds_of
 from pystanpf.answers.runs import Chooser, final_noise, label, local_noise, run, too_noisy
 from pystanpf.density.problem import Array
 from pystanpf.density.questions import Series, Task, table_of
+from pystanpf.filters import cost
 from pystanpf.program.arguments import check_size
 from pystanpf.program.built import Built
 from pystanpf.program.data import Data
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
     import xarray
 
 DRAWS = 1000
-NOISE = 0.1
+NOISE, LEAST_NOISE = 0.08, 0.01  # The second is for a series on which it costs little.
+LITTLE = 3  # Times the cost of the cheapest run.
 RETRIES, MORE_PARTICLES = 3, 4  # For a draw at which every particle died.
 _TASKS = {"smoothed": Task.SMOOTHED, "filtered": Task.FILTERED}
 
@@ -96,7 +98,11 @@ def draw_states(
     """Return flat states by draw and series, for the first draws if the time runs out."""
     chooser, points = Chooser(evaluator, calls, draws.typical, rng), draws.flat
     noise = final_noise if task == Task.LAST else local_noise
-    filters = chooser.choose(draws.typical, NOISE, noise=noise, filtering=task == Task.FILTERED)
+    how: dict[str, Any] = {"noise": noise, "filtering": task == Task.FILTERED}
+    filters = chooser.choose(draws.typical, NOISE, **how)
+    overhead = cost.CALL / max(sum(series.steps for series in calls), 1)
+    most = [LITTLE * (chooser.cheapest(s)[0].price(s) + overhead) for s in calls]
+    filters = chooser.choose(draws.typical, LEAST_NOISE, most=most, after=filters, **how)
     evaluator.progress.warn(too_noisy(filters, NOISE, "the states"))
     filters = chooser.meeting_rare_events(filters, draws.typical)
 

@@ -194,7 +194,10 @@ class Climber:
         surface.filters = surface.chooser.meeting_rare_events(surface.filters, ours)
         surface.chooser.evaluator.progress.warn(too_noisy(surface.filters, ROUGH, "the maximum"))
         fewest = max(400, 6 * ascent.coefficients(surface.supports))
-        surface.climb(self.summit, rng, tolerance=0.01, fewest=fewest, rounds=30, report=self._keep)
+        rounds = 30 if max(map(len, surface.supports)) <= ascent.QUARTIC else 12
+        surface.climb(
+            self.summit, rng, tolerance=0.003, fewest=fewest, rounds=rounds, report=self._keep
+        )
 
     def _roughly(self, start: Summit) -> Summit:
         """A filter that is chosen far from the top is dearer than the top needs, or too noisy."""

@@ -27,6 +27,7 @@ struct Stretch {
   int first, last;
   const double* before = nullptr;  // The state that enters `first`, unless that is 1.
   bool observed = true;            // Whether to draw the observations too.
+  bool one_generator = false;      // Whether all steps' observations share one, which is quicker.
 };
 
 class Past {
@@ -81,8 +82,10 @@ inline Simulation simulate(const Problem& problem, Index size, std::uint64_t see
     }
     for (Index d = 0; d < size; ++d) out.states.push_back(state[d * kLanes]);
     if (!stretch.observed) continue;
+    const bool seeded = stretch.one_generator && t > stretch.first;
+    const std::uint64_t word = seeded ? 0 : noise.random(t).word(Random::kSimulating);
     try {
-      for (double y : draw_observations(problem, step, noise.random(t).word(Random::kSimulating))) {
+      for (double y : draw_observations(problem, step, word)) {
         past.set(at++, y);
         out.observations.push_back(y);
       }
