@@ -1,6 +1,7 @@
 """Real Stan builds of the ready-made and the test models, shared between tests."""
 
 import functools
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,16 @@ import numpy as np
 import pystanpf
 
 MODELS = Path(__file__).parent / "models"
+HUNG = 600  # Seconds. No test measures time: this only ends one that would wait for ever.
+
+
+def wait_until(condition):
+    """Return the first true value of `condition()`."""
+    deadline = time.monotonic() + HUNG
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "The test hangs."
+        time.sleep(0.005)
+    return value
 
 
 def source(name):

@@ -21,9 +21,10 @@ from pystanpf.program.arguments import check_executor, check_size, resolve_seed,
 from pystanpf.program.built import Built
 from pystanpf.program.data import Data, prepare_data
 from pystanpf.program.names import variables
-from pystanpf.running.workers import cores, workers_on
+from pystanpf.running.workers import workers_on
 from pystanpf.sampling import sample
 from pystanpf.sources.options import Options
+from pystanpf.toolchain.cores import cores
 
 _RESIMULATED = 3  # Stored replications on which a custom simulator must prove to be the same.
 

@@ -12,7 +12,8 @@ from pystanpf.running.budget import Budget, OutOfTime
 from pystanpf.running.checkpoint import Checkpoint
 from pystanpf.running.evaluator import Evaluator
 from pystanpf.running.monitor import Stopped
-from pystanpf.running.workers import InTurn, cores, workers_on
+from pystanpf.running.workers import InTurn, workers_on
+from pystanpf.toolchain.cores import cores
 
 
 @contextlib.contextmanager

@@ -1,21 +1,14 @@
-"""The display on stderr, and the account of where the time went.
-
-A terminal or a notebook gets one line that is redrawn. A log file gets a new line every few
-seconds. Either way a thread draws it, so it goes on while the caller computes.
-"""
+"""The stages of a long call: which is running, and where the time went."""
 
 from __future__ import annotations
 
 import contextlib
-import shutil
-import sys
-import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-REDRAW, LOG_EVERY = 0.25, 4.0  # Seconds.
+from pystanpf import display
 
 
 class PosteriorWarning(UserWarning):
@@ -37,13 +30,13 @@ class Stage:
     done: float = 0
     began: float = field(default_factory=time.perf_counter)
 
-    def __str__(self) -> str:
+    def status(self) -> display.Status:
         title = f"{self.name} ({self.detail})" if self.detail else self.name
         taken = time.perf_counter() - self.began
         if self.done == 0:
-            return f"{title}: {duration(taken)} so far"
+            return f"{title}: {duration(taken)} so far", 0
         share = self.done / max(self.expected, self.done)
-        return f"{title}: {share:.0%}, about {duration(taken * (1 - share) / share)} left"
+        return f"{title}: {share:.0%}, about {duration(taken * (1 - share) / share)} left", share
 
 
 class Progress:
@@ -53,18 +46,10 @@ class Progress:
         self.current: Stage | None = None
         self.warnings: list[str] = []
         self._by_stage: dict[str, float] = defaultdict(float)
-        self._shown, self._width = shown, 0
-        self._redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._shown = shown
 
-    def __enter__(self) -> Progress:
-        if self._shown:
-            threading.Thread(target=self._tick, daemon=True).start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._closed.set()
-        self._write("", keep=False)
+    def showing(self) -> contextlib.AbstractContextManager[None]:
+        return display.showing(lambda: (stage := self.current) and stage.status(), self._shown)
 
     @contextlib.contextmanager
     def stage(self, name: str, account: str, expected: float, detail: str = "") -> Iterator[Stage]:
@@ -82,7 +67,8 @@ class Progress:
 
     def note(self, message: str) -> None:
         """Print a line that stays."""
-        self._write(message, keep=True)
+        if self._shown:
+            display.note(message)
 
     def warn(self, messages: list[str]) -> None:
         """Show warnings at once, and keep them for the caller to raise at the end."""
@@ -92,21 +78,3 @@ class Progress:
 
     def where_time_went(self) -> str:
         return ", ".join(f"{name} {duration(s)}" for name, s in self._by_stage.items())
-
-    def _tick(self) -> None:
-        while not self._closed.wait(REDRAW if self._redraws else LOG_EVERY):
-            if stage := self.current:
-                self._write(str(stage), keep=not self._redraws)
-
-    def _write(self, message: str, *, keep: bool) -> None:
-        with self._lock:
-            if not self._shown or (message and self._closed.is_set()):
-                return
-            wipe = f"\r{' ' * self._width}\r" if self._width else ""
-            if keep:
-                message, self._width = f"pystanpf: {message}\n", 0
-            else:  # A line that wraps cannot be redrawn.
-                columns = shutil.get_terminal_size().columns if sys.stderr.isatty() else 1000
-                message = message if len(message) < columns else f"…{message[2 - columns :]}"
-                self._width = len(message)
-            print(wipe + message, end="", file=sys.stderr, flush=True)

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import os
 import sys
 import tempfile
 import time
@@ -30,16 +29,11 @@ from pystanpf.running.budget import Budget
 from pystanpf.running.checkpoint import Checkpoint
 from pystanpf.running.monitor import Monitor, Stopped
 from pystanpf.running.progress import Progress, duration
+from pystanpf.toolchain.cores import cores
 
 BLOCK_SECONDS = 0.25  # Long enough to hide an executor's overhead.
 MOST_BLOCKS = 1000  # Waiting on more would take a core of its own.
 POLL = 0.1  # Seconds.
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class InTurn(Executor):
@@ -276,9 +270,9 @@ def workers_on(
     checkpoint: Checkpoint | None = None,
 ) -> Iterator[Workers]:
     """Without an executor, threads serve: the work is in Stan's processes, or frees the GIL."""
-    own = ThreadPoolExecutor(threads)
+    own, progress = ThreadPoolExecutor(threads), Progress(shown)
     try:
-        with Progress(shown) as progress:
+        with progress.showing():
             yield Workers(executor or own, own, progress, budget or Budget(), checkpoint)
     finally:
         own.shutdown(wait=False, cancel_futures=True)

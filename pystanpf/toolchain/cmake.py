@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from pystanpf.toolchain.cache import cache_dir, write_files
+from pystanpf.toolchain.cores import cores
 from pystanpf.toolchain.cxx import Compiler
 from pystanpf.toolchain.errors import BuildError, build_failure
 from pystanpf.toolchain.progress import Task, progress_bar
@@ -83,5 +84,4 @@ def _tools() -> tuple[str, str]:
 
 def _jobs() -> int:
     """One compiler a core, but at most four: each takes up to 2 GB for Stan Math."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 4)
+    return min(cores(), 4)

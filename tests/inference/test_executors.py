@@ -165,10 +165,8 @@ def stopping_in(monkeypatch):
             stage = progress[-1].current if progress else None
             return bool(stage and stage.name.startswith(name) and stage.done >= work)
 
-        progress, enter = [], Progress.__enter__
-        monkeypatch.setattr(
-            Progress, "__enter__", lambda self: progress.append(self) or enter(self)
-        )
+        progress, show = [], Progress.showing
+        monkeypatch.setattr(Progress, "showing", lambda self: progress.append(self) or show(self))
         monkeypatch.setattr(Budget, "spent", property(spent))
 
     return install

@@ -1,43 +1,18 @@
-"""The display says what is running and for how long, in a log file and on a terminal."""
+"""A fit says what is running and for how long."""
 
-import contextlib
-import io
 import re
-import sys
-import time
 
 import pytest
 
-from pystanpf.running import progress
+from pystanpf.running.progress import Stage
 from tests.inference import cases
 
 
-def shown_during_a_silent_stage():
-    """Wait for two updates, while the caller itself reports nothing.
-
-    Reading from capsys empties it, which can lose what another thread writes at that moment.
-    """
-    deadline = time.monotonic() + 60
-    with contextlib.redirect_stderr(io.StringIO()) as shown:
-        display = progress.Progress(True)
-        with display.stage("Drawing", "x", 4, "N=8") as stage:
-            stage.done = 1
-            with display:
-                while shown.getvalue().count("left") < 2 and time.monotonic() < deadline:
-                    time.sleep(0.01)
-    return shown.getvalue()
-
-
-def test_a_log_file_gets_whole_lines(monkeypatch):
-    monkeypatch.setattr(progress, "LOG_EVERY", 0.01)
-    text = shown_during_a_silent_stage()
-    assert re.match(r"(pystanpf: Drawing \(N=8\): 25%, about \d+ s left\n){2}", text)
-
-
-def test_a_notebook_gets_one_line_that_is_redrawn(monkeypatch):
-    monkeypatch.setitem(sys.modules, "ipykernel", sys)
-    text = shown_during_a_silent_stage()
-    assert re.match(r"Drawing \(N=8\): 25%, about \d+ s left\r +\rDrawing", text)
+def test_a_stage_tells_its_share_and_the_time_left(monkeypatch):
+    monkeypatch.setattr("time.perf_counter", lambda: 10.0)
+    assert Stage("Drawing", "x", 4, began=0).status() == ("Drawing: 10 s so far", 0)
+    stage = Stage("Drawing", "x", 4, "N=8", done=1, began=0)
+    assert stage.status() == ("Drawing (N=8): 25%, about 30 s left", 0.25)
 
 
 @pytest.mark.parametrize(
