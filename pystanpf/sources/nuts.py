@@ -37,9 +37,8 @@ STAN_ADAPTATION = {
     "adapt_step_size": "term_buffer",
 }
 OPTIONS = (
-    *STAN_ADAPTATION, "max_treedepth", "threads_per_chain", "output_dir", "time_fmt", "timeout",
+    *STAN_ADAPTATION, "max_treedepth", "threads_per_chain", "output_dir", "time_fmt",
     "save_latent_dynamics", "save_profile", "show_console", "refresh",
-    "force_one_process_per_chain",
 )  # fmt: skip
 # Stan adds about 5e-5 to each variance that it estimates, which would swamp one below this.
 LEAST_VARIANCE = 1e-5
@@ -182,7 +181,7 @@ def _call_stan(
 def _run(words: list[str], number: int, options: Mapping[str, Any], monitor: Monitor) -> None:
     """Run Stan to its end, or until the task is stopped."""
     environment = {**os.environ, "STAN_NUM_THREADS": str(options.get("threads_per_chain", 1))}
-    deadline, done = time.monotonic() + options.get("timeout", math.inf), monitor.done
+    done = monitor.done
     said: collections.deque[str] = collections.deque(maxlen=12)
 
     def listen(lines: Any) -> None:
@@ -212,8 +211,6 @@ def _run(words: list[str], number: int, options: Mapping[str, Any], monitor: Mon
             try:
                 while listener.is_alive() and not monitor.stopped:
                     listener.join(LOOK_EVERY / 2)
-                    if time.monotonic() > deadline:
-                        raise TimeoutError(f"Chain {number} passed timeout={options['timeout']}.")
                 if not monitor.stopped:
                     process.wait()
             finally:

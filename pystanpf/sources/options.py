@@ -150,4 +150,5 @@ def _own(sampler: str, rest: dict[str, Any]) -> dict[str, Any]:
 
 def _unknown(sampler: str, names: set[str]) -> TypeError:
     advice = ". Pass settings=pystanpf.Settings(...)" if names & set(vars(Settings())) else ""
+    advice += ". For a deadline, pass max_seconds" if "timeout" in names else ""
     return TypeError(f"sample with sampler={sampler!r} does not take {sorted(names)}{advice}")

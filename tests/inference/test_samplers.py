@@ -82,6 +82,7 @@ def test_cmdstanpy_options_pass_through(tmp_path):
     ("options", "error", "message"),
     [
         ({"sampler": "gibbs"}, ValueError, "sampler must be one of"),
+        ({"timeout": 5}, TypeError, "For a deadline, pass max_seconds"),
         ({"chains": 0}, ValueError, "chains must be"),
         ({"draws": 1e9}, ValueError, "draws is 1,000,000,000, but the limit is 10,000,000"),
         ({"chains": 10**9}, ValueError, "chains is 1,000,000,000, but the limit"),
