@@ -113,6 +113,21 @@ def _running_cmdstanpy() -> Iterator[None]:
         _inside_cmdstanpy.reset(token)
 
 
+@contextlib.contextmanager
+def _without_info_lines() -> Iterator[None]:
+    """cmdstanpy 1 logs each chain's start and end. Its `disable_logging` would hide errors too."""
+
+    def is_not_info(record: logging.LogRecord) -> bool:
+        return record.levelno != logging.INFO
+
+    logger = logging.getLogger("cmdstanpy")
+    logger.addFilter(is_not_info)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_not_info)
+
+
 def _needs_process_per_chain(arguments: dict[str, Any]) -> bool:
     """With all chains in one process, cmdstanpy passes on only the first chain's seed and step
     size, and under ``fixed_param`` not even the number of chains."""
@@ -150,11 +165,11 @@ class Built(CmdStanModel):
         self._stanc = where.stanc
         job, self._kernel = translate_program(program, self._stanc, options.kernel)
         self._is_lean = bool(job.lean_kernel)
-        executable, self._library, self._complete = build(
+        self._executable, self._library, self._complete = build(
             job, where, cxx=options.cxx, cxx_flags=options.cxx_flags, progress=options.progress
         )
         with _running_cmdstanpy():
-            super().__init__(exe_file=str(executable))
+            super().__init__(exe_file=str(self._executable))
         self._stan_file = str(program.path)
         self._name = program.path.stem.replace(",", "_")  # cmdstanpy joins file names with commas
 
@@ -174,7 +189,7 @@ class Built(CmdStanModel):
         """The path of the executable. Any of its parts that were left for later are built first."""
         if not _inside_cmdstanpy.get():
             self._complete()
-        return str(self._exe_file)
+        return str(self._executable)
 
     def exe_info(self) -> dict[str, str]:
         """Return the executable's Stan version and build options."""
@@ -228,7 +243,8 @@ class Built(CmdStanModel):
             names = self.bridgestan(data).param_names()
             previous_fit = write_chains(previous_fit, names, self.name, release)
         run = _preparing_data(CmdStanModel.generate_quantities)
-        return run(self, data, previous_fit, *args, **kwargs)
+        with _without_info_lines():
+            return run(self, data, previous_fit, *args, **kwargs)
 
     sample = _preparing_data(CmdStanModel.sample)
     optimize = _preparing_data(CmdStanModel.optimize)
@@ -254,7 +270,7 @@ def executable_for(model: Built, settings: Settings) -> str:
     """Return the path of an executable that has the proposal of ``settings``."""
     if model._is_lean and settings.proposal in LINEARISING:
         model._complete()
-    return str(model._exe_file)
+    return str(model._executable)
 
 
 def sources_of(model: Built) -> list[str]:

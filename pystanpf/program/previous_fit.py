@@ -1,4 +1,9 @@
-"""ArviZ's container as the ``previous_fit`` of ``generate_quantities``, which reads Stan CSV."""
+"""ArviZ's container as the ``previous_fit`` of ``generate_quantities``.
+
+Files are the only way in. cmdstanpy takes its own fits or a list of Stan CSV files "from any Stan
+interface", and CmdStan's ``fitted_params`` refuses a plain CSV file. So the draws are written in
+the format that the CmdStan User's Guide specifies, as cmdstanr's ``draws_to_csv`` does.
+"""
 
 import atexit
 import json
@@ -35,8 +40,8 @@ def settings_of(fit: Any) -> Settings | None:
 def write_chains(fit: Any, names: Sequence[str], model_name: str, release: str) -> list[str]:
     """Write each chain's draws of the flat parameters ``names``, and return the files' paths.
 
-    The files pose as a run of ``fixed_param`` under Stan ``release``, which needs no sampler's
-    columns. They last until Python exits, since cmdstanpy reads them on demand.
+    The layout is that of ``fixed_param`` under Stan ``release``, which has no sampler's columns.
+    The files last until Python exits, since cmdstanpy reads them on demand.
     """
     draws = draws_of(fit, names, "previous_fit")
     folder = Path(tempfile.mkdtemp(prefix="pystanpf-"))
@@ -59,7 +64,7 @@ def write_chains(fit: Any, names: Sequence[str], model_name: str, release: str) 
         lines += [",".join(["0", "0", *map(repr, row)]) for row in rows.tolist()]
         paths.append(folder / f"fit_{chain}.csv")
         paths[-1].write_text("\n".join([*lines, _TIMES, ""]), encoding="utf-8")
-        # cmdstanpy 2 reads this in place of the comments.
+        # What `save_cmdstan_config` writes. cmdstanpy 2 reads it in place of the comments.
         config = {
             **{f"stan_{part}_version": number for part, number in parts},
             "model_name": model_name,

@@ -43,7 +43,7 @@ def running_chains(parent, model, count=1):
         for child in parent.children(recursive=True):
             try:
                 if (
-                    child.cmdline()[:1] == [str(model._exe_file)]
+                    child.cmdline()[:1] == [str(model._executable)]
                     and "method=sample" in child.cmdline()
                 ):
                     found.append(child)

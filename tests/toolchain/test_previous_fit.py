@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 
 import numpy as np
 import pytest
@@ -61,6 +62,13 @@ def test_pf_comes_from_the_fit_unless_given(model):
     assert set(model.generate_quantities(DATA, container()).particles) == {72}
     given = {**DATA, "pf": Settings(particles=40)}
     assert set(model.generate_quantities(given, container()).particles) == {40}
+
+
+def test_it_logs_nothing_and_leaves_the_logger_as_it_was(model, caplog):
+    with caplog.at_level(logging.INFO, "cmdstanpy"):
+        model.generate_quantities(DATA, container())
+        logging.getLogger("cmdstanpy").info("afterwards")
+    assert caplog.messages == ["afterwards"]
 
 
 def test_a_fit_that_does_not_match(model):
