@@ -18,7 +18,7 @@ from pystanpf.compiler.terms import Density, Term, find_terms
 from pystanpf.density.problem import Array, Problem
 from pystanpf.density.target import NotOurs, Target
 from pystanpf.program.built import Built, translation_of
-from pystanpf.program.names import declared_as
+from pystanpf.program.names import declared_as, split
 from pystanpf.program.settings import Settings
 
 STAN_SD = 1.2  # Of Stan's own initial values, which are uniform from -2 to 2.
@@ -224,7 +224,7 @@ class Prior:
         names = [
             n for n in self.problem.stan.param_unc_names() if declared_as(n) == direct.parameter
         ]
-        rows = {tuple(name.split(".")[1 : 1 + direct.loops]) for name in names}
+        rows = {split(name)[1][: direct.loops] for name in names}
         if self._statements[term.number, 1] != len(rows):
             return None
         bounds = self._density.bounds[direct.parameter]

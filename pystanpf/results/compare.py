@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pystanpf import arviz_compat
+from pystanpf.program.names import declared_as
 from pystanpf.results.container import FORMAT
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ def _rows(
     names = [var_names] if isinstance(var_names, str) else var_names
     if names is None:
         declared = attrs["parameters"].split()
-        names = [str(v) for v in posterior.data_vars if str(v).split(".")[0] in declared]
+        names = [str(v) for v in posterior.data_vars if declared_as(str(v)) in declared]
     if unknown := {*names, *(truth or {})} - set(posterior.data_vars):
         raise ValueError(f"fit {label!r} has no variable {sorted(unknown)}")
 
