@@ -14,9 +14,11 @@ def shown(monkeypatch, statuses):
     """Reading from capsys empties it, which can lose what another thread writes at that moment."""
     monkeypatch.setattr(display, "REDRAW", 0.001)
     monkeypatch.setattr(display, "LOG_EVERY", 0.001)
-    with contextlib.redirect_stderr(io.StringIO()) as text:
-        with display.showing(lambda: statuses.pop(0) if statuses else None, True):
-            wait_until(lambda: not statuses)
+    with (
+        contextlib.redirect_stderr(io.StringIO()) as text,
+        display.showing(lambda: statuses.pop(0) if statuses else None, True),
+    ):
+        wait_until(lambda: not statuses)
     return text.getvalue()
 
 

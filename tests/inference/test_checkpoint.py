@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from pystanpf.density.target import Target
 from pystanpf.running import checkpoint
 from tests.inference import cases
 from tests.inference.test_executors import assert_same
+from tests.support import wait_until
 
 SHORT = {"chains": 2, "draws": 300}
 
@@ -42,12 +42,16 @@ def test_it_resumes_after_being_killed_again_and_again(tmp_path):
     batches = len(list((tmp_path / "whole/steps").iterdir()))
     script = "from tests.inference import cases; import sys;"
     script += "cases.sample(*cases.case('level'), checkpoint=sys.argv[1])"
-    for count in 5, batches // 2, batches - 5:
+
+    def kill_after(count):
         command = [sys.executable, "-c", script, tmp_path / "broken"]
         with subprocess.Popen(command, cwd=Path(__file__).parents[2]) as user:
-            while user.poll() is None and len(list(tmp_path.glob("broken/steps/*"))) < count:
-                time.sleep(0.002)
+            steps = tmp_path / "broken/steps"
+            wait_until(lambda: user.poll() is not None or len(list(steps.glob("*"))) >= count)
             user.kill()
+
+    for count in 5, batches // 2, batches - 5:
+        kill_after(count)
     assert_same(cases.sample(*cases.case("level"), checkpoint=tmp_path / "broken"), unbroken)
     assert list(tmp_path.rglob("*.partial")) == []
 

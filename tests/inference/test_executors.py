@@ -1,12 +1,13 @@
 """One seed gives one result anywhere. A stop gives the draws so far, and leaves no process."""
 
+import contextlib
 import multiprocessing
 import os
+import select
 import shutil
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -22,11 +23,11 @@ from pystanpf.running.budget import Budget
 from pystanpf.running.call import evaluating
 from pystanpf.running.progress import Progress
 from tests.inference import cases
-from tests.support import source
+from tests.support import HUNG, source, wait_until
 
 SHORT = {"chains": 2, "draws": 150}
-LONGER = {**SHORT, "thin": 15}
-ENDLESS = {"chains": 2, "draws": 10**6, "warmup": 100, "max_seconds": 300}  # If a test fails.
+LONGER = {"chains": 1, "draws": 150, "thin": 15}  # Its output is several times what a pipe holds.
+ENDLESS = {"chains": 1, "draws": 10**6, "warmup": 100, "max_seconds": HUNG}
 
 
 def assert_same(a, b):
@@ -35,24 +36,32 @@ def assert_same(a, b):
         assert second is None if first is None else first.equals(second)
 
 
-def running_chains(parent, model, count=1):
-    """Wait for the model's own executable among the descendants of a process."""
-    deadline = time.monotonic() + 120
-    while time.monotonic() < deadline:
-        found = []
-        for child in parent.children(recursive=True):
-            try:
-                if (
-                    child.cmdline()[:1] == [str(model._executable)]
-                    and "method=sample" in child.cmdline()
-                ):
-                    found.append(child)
-            except psutil.Error:
-                continue
-        if len(found) >= count:
-            return found
-        time.sleep(0.005)
-    raise TimeoutError("no chain started")
+def chains_under(parent):
+    """Stan's processes among the descendants of one of the test's own."""
+    found = []
+    for child in parent.children(recursive=True):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found += [child] if "method=sample" in child.cmdline() else []
+    return found
+
+
+@contextlib.contextmanager
+def held_chain(level, folder, **options):
+    """Yield a call, its chain and that chain's output. It is a pipe, so the chain cannot end."""
+    pipe = folder / "chain-1" / f"{level[0].name}-held.csv"
+    pipe.parent.mkdir(parents=True)
+    os.mkfifo(pipe)
+    options |= {"output_dir": folder, "time_fmt": "held", **LONGER}
+    with (
+        ThreadPoolExecutor(1) as caller,
+        open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as output,
+    ):
+        call = caller.submit(cases.sample, *level, **options)
+        wait_until(lambda: select.select([output], [], [], 0)[0] or call.done())
+        pipe.unlink()  # The chain's next start writes a plain file.
+        os.set_blocking(output.fileno(), True)
+        [chain] = chains_under(psutil.Process())
+        yield call, chain, output
 
 
 @pytest.fixture(scope="module")
@@ -84,17 +93,17 @@ def test_threads_match_serial_and_seeds_differ(level, serial):
     assert not set(draws[0]) & {*draws[1], *other[0]}
 
 
-def test_processes_match_serial_and_a_killed_one_costs_only_its_task(level, serial, longer):
+def test_processes_match_serial_and_a_killed_one_costs_only_its_task(
+    level, serial, longer, tmp_path
+):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         for sampler, expected in serial.items():
             assert_same(cases.sample(*level, sampler=sampler, executor=executor, **SHORT), expected)
 
-        with ThreadPoolExecutor(1) as caller:
-            call = caller.submit(cases.sample, *level, executor=executor, **LONGER)
-            chains = running_chains(psutil.Process(), level[0])
-            chains[0].parent().kill()
-            assert_same(call.result(120), longer)
-    assert_ended(chains)
+        with held_chain(level, tmp_path, executor=executor) as (call, chain, output):
+            chain.parent().kill()
+            assert_same(call.result(), longer)
+            assert output.read().count(b"\n") < 150 * 15  # The orphan stopped early.
 
 
 def test_dask_matches_serial_and_survives_a_killed_worker(
@@ -111,49 +120,33 @@ def test_dask_matches_serial_and_survives_a_killed_worker(
         for sampler, expected in serial.items():
             assert_same(cases.sample(*level, sampler=sampler, executor=executor, **SHORT), expected)
 
-        call = other.submit(cases.sample, *level, executor=executor, **LONGER)
-        running_chains(psutil.Process(), level[0])[0].parent().kill()
-        assert_same(call.result(120), longer)
+        with held_chain(level, tmp_path / "held", executor=executor) as (call, chain, output):
+            chain.parent().kill()
+            assert_same(call.result(), longer)
+            output.read()
 
         # The order to stop must reach Stan's process on a worker that shares no folder with us.
-        client.wait_for_workers(2, timeout=120)
+        client.wait_for_workers(2, timeout=HUNG)
         monkeypatch.setattr(Path, "touch", lambda _: None)
-        chains = other.submit(terminate_when_running, level[0], tmp_path)
-        fit = cases.sample(*level, executor=executor, output_dir=tmp_path, **ENDLESS)
+        chains = other.submit(signal_when_drawing, psutil.Process(), signal.SIGTERM, tmp_path / "a")
+        fit = cases.sample(*level, executor=executor, output_dir=tmp_path / "a", **ENDLESS)
         assert "SIGTERM cut the run short" in fit.attrs["warnings"]
-        assert_ended(chains.result())
+        assert not any(chain.is_running() for chain in chains.result())
 
 
-def wait_for_draws(folder):
-    deadline = time.monotonic() + 120
-    while sum(file.stat().st_size for file in folder.rglob("*.csv")) < 300_000:
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def terminate_when_running(model, folder):
-    chains = running_chains(psutil.Process(), model)
-    wait_for_draws(folder)
-    psutil.Process().send_signal(signal.SIGTERM)
+def signal_when_drawing(process, number, folder, count=1):
+    """Signal Python alone, and not its children, once its chains have draws. Return them."""
+    wait_until(lambda: sum(f.stat().st_size > 150_000 for f in folder.rglob("*.csv")) == count)
+    chains = chains_under(process)
+    process.send_signal(number)
+    assert len(chains) == count
     return chains
 
 
-def assert_ended(processes):
-    deadline = time.monotonic() + 10
-    for process in processes:
-        try:
-            while process.status() != psutil.STATUS_ZOMBIE:
-                assert time.monotonic() < deadline, f"{process} still runs"
-                time.sleep(0.02)
-        except psutil.NoSuchProcess:
-            continue
-
-
-def test_a_killed_chain_runs_again(level, longer):
-    with ThreadPoolExecutor(1) as caller:
-        call = caller.submit(cases.sample, *level, **LONGER)
-        running_chains(psutil.Process(), level[0])[0].kill()
-        assert_same(call.result(120), longer)
+def test_a_killed_chain_runs_again(level, longer, tmp_path):
+    with held_chain(level, tmp_path) as (call, chain, _):
+        chain.kill()
+        assert_same(call.result(), longer)
 
 
 @pytest.fixture
@@ -183,7 +176,7 @@ def test_a_deadline_returns_the_valid_draws_so_far(level, serial, sampler, stage
     draws, truth = fit.posterior["level_sd"].values, cases.exact("level")["level_sd"]
     assert draws.shape[1] < 10**6
     assert abs(draws.mean() - truth.mean) < 4 * truth.sd / arviz_compat.ess(draws, "mean") ** 0.5
-    assert not [child for child in psutil.Process().children() if "sample" in str(child.cmdline())]
+    assert chains_under(psutil.Process()) == []
 
 
 def test_a_deadline_before_any_draw_hands_back_the_work(level, serial, stopping_in, monkeypatch):
@@ -226,14 +219,12 @@ def test_a_signal_returns_the_draws_and_leaves_nothing_behind(level, number, nam
     where = {"cwd": Path(__file__).parents[2], "env": {**os.environ, "TMPDIR": str(temporary)}}
     with subprocess.Popen([sys.executable, "-c", script], **where, **pipes) as user:
         try:
-            chains = running_chains(psutil.Process(user.pid), cases.case("level")[0], 2)
-            wait_for_draws(output)
-            user.send_signal(number)  # To Python alone, and not to its children.
-            said = user.communicate(timeout=120)[0]
+            chains = signal_when_drawing(psutil.Process(user.pid), number, output, 2)
+            said = user.communicate(timeout=HUNG)[0]
         finally:
             user.kill()
     assert f"{name} cut the run short" in said
-    assert_ended(chains)
+    assert not any(chain.is_running() for chain in chains)
     assert list(temporary.iterdir()) == []
 
 

@@ -1,6 +1,5 @@
 """Panels are found, and are right. CI runs small ones."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -23,10 +22,8 @@ from tests.support import build
 
 
 def quiet_fit(data, structure="panel", **options):
-    began = time.process_time()
     fit = cases.sample(build("units"), data, **options)
     print(
-        f"{time.process_time() - began:.0f} CPU s",
         {k: fit.attrs.get(k) for k in ("value_sd", "smoothing_error", "steps", "sweeps")},
         fit.raw_posterior.sizes["draw"],
     )

@@ -8,7 +8,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 import uuid
 import warnings
 from pathlib import Path
@@ -21,6 +20,7 @@ from pystanpf.toolchain import BuildError, StanError, bundled, cache_dir, find_c
 from pystanpf.toolchain.cache import write_files
 from pystanpf.toolchain.program import Job, Program
 from pystanpf.toolchain.progress import Task
+from tests.support import wait_until
 
 NAME = "2 modèle, d'été.stan"
 PROGRAM = """// Modèle à une constante: 定数
@@ -260,9 +260,7 @@ def test_killed_build_then_two_at_once(regression, tmp_path):
     pattern = "models/*.scratch-*/build/build.ninja"
     before = set(cache_dir().glob(pattern))
     victim = subprocess.Popen(command, start_new_session=True)
-    while not set(cache_dir().glob(pattern)) - before and victim.poll() is None:
-        time.sleep(0.1)
-    time.sleep(2)
+    wait_until(lambda: set(cache_dir().glob(pattern)) - before or victim.poll() is not None)
     os.killpg(victim.pid, signal.SIGKILL)
     assert victim.wait() == -signal.SIGKILL
 
