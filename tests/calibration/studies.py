@@ -1,4 +1,4 @@
-"""The calibration studies of docs/calibration.md.
+"""The calibration studies of docs/accuracy.md.
 
 `python -m tests.calibration.studies FOLDER` runs or resumes them all, and draws their ranks.
 """

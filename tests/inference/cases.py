@@ -54,8 +54,8 @@ def scalar_kalman(y, phi, sigma_v, sigma_e, mean, variance):
 
 
 @functools.cache
-def exact(name):
-    """Return each parameter's exact marginal."""
+def exact(name, saving=1):
+    """Return each parameter's exact marginal, or a rougher one for `saving` times less work."""
     if name == "omxs30":
         widths = np.diff(reference.OMXS30_CENTRAL_90).ravel()
         marginals = map(Marginal, reference.OMXS30_MEAN, reference.OMXS30_SD, widths)
@@ -116,7 +116,9 @@ def exact(name):
         ),
     }[name]
     priors, mean, sd = zip(*parameters.values(), strict=True)
-    draws, weights = _importance_sample(loglik, priors, np.array(mean), np.diag(sd) ** 2, count)
+    start = np.array(mean), np.diag(sd) ** 2
+    draws, weights = _importance_sample(loglik, priors, *start, count // saving)
+    assert 1 / np.sum(weights**2) > 700 / saving
     return {p: _marginal(x, weights) for p, x in zip(parameters, draws.T, strict=True)}
 
 
@@ -132,7 +134,6 @@ def _importance_sample(loglik, priors, mean, cov, count):
         weights = np.exp(log_weights - log_weights.max())
         weights /= weights.sum()
         mean, cov = weights @ draws, np.cov(draws.T, aweights=weights)
-    assert 1 / np.sum(weights**2) > 700
     return draws, weights
 
 

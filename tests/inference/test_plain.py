@@ -47,6 +47,12 @@ def test_moments_runs_by_name_and_is_the_control(gompertz):
     assert abs(fit.stan_variable("s").mean() - mean) > 2 * sd
 
 
+def test_an_uncorrected_poor_filter_warns(gompertz):
+    options = {"settings": Settings(resampling="moments"), "chains": 1, "draws": 50}
+    fit = cases.sample(*gompertz[:2], correct=False, **options)
+    assert re.search(r"The filter's error varies .* Use correct=True", fit.attrs["warnings"])
+
+
 @pytest.mark.e2e
 def test_the_optimizers(gompertz):
     model, data, (mean, sd, mode) = gompertz
@@ -109,9 +115,14 @@ def test_too_few_particles_are_refused_with_advice_that_works():
     assert_right(fit, "counts")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2, 3])
-@pytest.mark.parametrize("name", cases.NAMES)
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        pytest.param(name, seed, marks=[pytest.mark.slow] * ((name, seed) != ("nile", 1)))
+        for name in cases.NAMES
+        for seed in (1, 2, 3)
+    ],
+)
 def test_the_accuracy_models(name, seed):
     fit = following_advice(*cases.case(name), Settings(seed=seed), seed=seed, show_progress=False)
     print(fit.filter_settings)

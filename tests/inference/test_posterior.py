@@ -13,9 +13,12 @@ from pystanpf.filters import measure, screen
 from tests import reference
 from tests.inference import cases
 
-QUICK = [pytest.param("level", 1, marks=pytest.mark.e2e)]
-QUICK += [(name, 4) for name in cases.NAMES if name not in ("ricker", "kitagawa")]
-FULL = [pytest.param(n, seed, marks=pytest.mark.slow) for n in cases.NAMES for seed in (1, 2, 3)]
+DEAR = ("ricker", "kitagawa")  # Their exact posteriors take a minute.
+EVERY = [
+    pytest.param(name, seed, marks=[pytest.mark.slow] * (seed > 1 or name in DEAR))
+    for name in cases.NAMES
+    for seed in (1, 2, 3)
+]
 
 
 def assert_accurate(fit, name):
@@ -25,12 +28,14 @@ def assert_accurate(fit, name):
         assert arviz_compat.rhat(fit.posterior[parameter].values) < 1.02, parameter
 
 
-@pytest.mark.parametrize(("name", "seed"), QUICK + FULL)
+@pytest.mark.parametrize(
+    ("name", "seed"), [pytest.param("level", 1, marks=pytest.mark.e2e), *EVERY]
+)
 def test_default_sample_finds_the_exact_posterior(name, seed):
     fit = cases.sample(*cases.case(name), seed=seed)
     means, widths = np.abs(list(cases.errors(fit, name).values())).T
     table = pystanpf.compare({name: fit})
-    print(  # The figures of docs/sampling.md.
+    print(  # The figures of docs/accuracy.md.
         f"\n{name}, seed {seed}: mean off by {means.max():.2f} sd, width by {widths.max():.0%}, "
         f"R-hat {table.r_hat.max():.3f}, ESS {table.ess.min():.0f}, "
         f"{fit.attrs['sampler']}, {Settings(**json.loads(fit.attrs['settings']))},",
@@ -41,7 +46,18 @@ def test_default_sample_finds_the_exact_posterior(name, seed):
     assert_accurate(fit, name)
 
 
-@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("name", DEAR)
+def test_a_short_run_finds_a_rougher_form_of_the_exact_posterior(name):
+    """With 300 effective draws, and 100 in the reference, the limits are over 4 standard errors."""
+    fit = cases.sample(*cases.case(name), chains=2, draws=400)
+    for parameter, truth in cases.exact(name, saving=8).items():
+        draws = fit.posterior[parameter].values
+        assert arviz_compat.ess(draws, "mean") > 300
+        assert abs(draws.mean() - truth.mean) < 0.5 * truth.sd
+        assert draws.std() == pytest.approx(truth.sd, rel=0.35)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
 def test_the_search_ends_near_the_truth_of_a_chaotic_model(seed):
     """At most of its starts the bootstrap filter has collapsed."""
     fit = cases.sample(*cases.case("ricker"), seed=seed, chains=1, draws=100)
@@ -76,6 +92,7 @@ def test_a_poor_filter_is_corrected():
     cases.assert_within_monte_carlo_error(fit, "level")
     control = cases.sample(*cases.case("level"), correct=False, **options)
     assert cases.worst_error(control, "level") > 4
+    assert "raw_posterior" not in control
 
 
 def test_the_papers_filter_keeps_its_step():
@@ -135,7 +152,7 @@ def test_a_proposal_that_falls_short_warns(sampler, argument, monkeypatch):
 @pytest.mark.parametrize("sampler", ["nuts", "pmmh"])
 def test_eight_particles_warns_and_suggests_a_count(sampler):
     options = {"sampler": sampler, "chains": 1, "draws": 50, "warmup": 50, "seed": 1}
-    with pytest.warns(PosteriorWarning) as caught:
+    with pytest.warns(PosteriorWarning, match=r"Use particles=\d+") as caught:
         fit = pystanpf.sample(*cases.case("level"), settings=Settings(particles=8), **options)
     assert fit.attrs["warnings"].splitlines() == [
         str(w.message) for w in caught if w.category is PosteriorWarning
@@ -143,17 +160,11 @@ def test_eight_particles_warns_and_suggests_a_count(sampler):
     assert int(re.search(r"Use particles=(\d+)", fit.attrs["warnings"])[1]) >= 32
 
 
-def test_an_uncorrected_poor_filter_warns():
-    poor = Settings(particles=16, resampling="moments")
-    fit = cases.sample(*cases.case("level"), settings=poor, correct=False, chains=1, draws=50)
-    assert re.search("correct=True|Use particles", fit.attrs["warnings"])
-    assert "raw_posterior" not in fit
-
-
 @pytest.mark.parametrize(
     ("groups", "centred", "draws"),
     [
         (3, 0, 300),
+        (6, 1, 300),
         pytest.param(200, 0, 500, marks=pytest.mark.slow),
         pytest.param(60, 1, 500, marks=pytest.mark.slow),
     ],

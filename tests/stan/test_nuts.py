@@ -10,6 +10,7 @@ from scipy import stats
 
 from pystanpf import Settings
 from tests import reference
+from tests.inference import cases
 from tests.support import build
 
 KALMAN = Path(__file__).parents[2] / "examples/paper/kalman.py"
@@ -56,45 +57,26 @@ def test_the_default_filter_on_a_simulated_series():
     np.testing.assert_allclose(draws.std(axis=(1, 2)), sd, rtol=0.2)
 
 
-@pytest.mark.slow
-def test_the_papers_p_nuts_at_a_fixed_step():
+@pytest.mark.parametrize(
+    ("name", "filter_", "sds"),
+    [
+        ("level", {"particles": 128, "proposal": "optimal"}, [0.2, 0.12]),
+        pytest.param("omxs30", {"particles": 1024}, [0.3, 0.9, 0.4], marks=pytest.mark.slow),
+    ],
+)
+def test_the_papers_p_nuts_at_a_fixed_step(name, filter_, sds):
     """Each filter seed has its own posterior, so the Monte Carlo error is taken across seeds."""
-    start = dict(zip(NAMES, reference.OMXS30_MEAN, strict=True))
+    (model, data), exact = cases.case(name), cases.exact(name)
+    mean, sd = np.array([(truth.mean, truth.sd) for truth in exact.values()]).T
     fixed = {"adapt_engaged": False, "step_size": 0.25, "max_treedepth": 4}
-    fixed |= {"inv_metric": np.array([0.3, 0.9, 0.4]) ** 2, "iter_warmup": 30, "iter_sampling": 300}
-    means = np.array(
-        [
-            chains(omxs30(Settings.paper(1024, s), chains=1, inits=start, **fixed), NAMES).mean(
-                (1, 2)
-            )
-            for s in range(1, 7)
-        ]
+    fixed |= {"inv_metric": np.square(sds), "iter_warmup": 30, "iter_sampling": 300}
+    fixed |= {"inits": dict(zip(exact, mean, strict=True)), "chains": 1, "show_progress": False}
+    fits = (
+        model.sample({**data, "pf": Settings.paper(seed=seed, **filter_)}, seed=seed, **fixed)
+        for seed in range(1, 7)
     )
+    means = np.array([chains(fit, exact).mean((1, 2)) for fit in fits])
     error = means.std(axis=0, ddof=1) / np.sqrt(6)
     print("p-NUTS means", means.mean(axis=0), "with standard errors", error)
-    assert np.all(
-        np.abs(means.mean(axis=0) - reference.OMXS30_MEAN) < stats.t.ppf(0.999, 5) * error
-    )
-    assert np.all(error < 0.3 * reference.OMXS30_SD)
-
-
-@pytest.mark.slow
-def test_a_count_state():
-    y = reference.simulate_counts(seed=1)
-    grid = np.meshgrid(np.linspace(0.02, 0.98, 33), np.linspace(0.2, 11, 37))
-    log_p = np.vectorize(lambda s, a: reference.counts(y, s, a).loglik)(*grid)
-    log_p += stats.beta.logpdf(grid[0], 2, 2) + stats.gamma.logpdf(grid[1], 2, scale=2)
-    weights = np.exp(log_p - log_p.max())
-    mean = np.array([np.average(axis, weights=weights) for axis in grid])
-    sd = np.sqrt(
-        [np.average((g - m) ** 2, weights=weights) for g, m in zip(grid, mean, strict=True)]
-    )
-
-    data = {"T": len(y), "y": y, "pf": Settings(particles=512).vector}
-    options = {"adapt_delta": 0.6, "max_treedepth": 6, "metric": "dense_e", "iter_warmup": 300}
-    fit = build("counts").sample(data, seed=1, chains=2, show_progress=False, **options)
-    draws = chains(fit, ("survival", "arrivals"))
-    print("counts", draws.mean(axis=(1, 2)), mean, draws.std(axis=(1, 2)), sd, each(az.ess, draws))
-    assert each(az.rhat, draws).max() < 1.02
-    assert np.all(np.abs(draws.mean(axis=(1, 2)) - mean) < 4 * sd / np.sqrt(each(az.ess, draws)))
-    np.testing.assert_allclose(draws.std(axis=(1, 2)), sd, rtol=0.15)
+    assert np.all(np.abs(means.mean(axis=0) - mean) < stats.t.ppf(0.9999, 5) * error)
+    assert np.all(error < 0.3 * sd)

@@ -121,8 +121,9 @@ def test_states_match_the_kalman_smoother_across_a_gap():
         assert np.all(np.abs(got[name].mean(axis=0) - wanted) <= got[name].std(axis=0) + 1e-12)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(  # Each is a build, and the other tests have made one.
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "random_walk")) for n in CASES]
+)
 def test_the_states_belong_to_the_model(name):
     """A simulated path is itself a draw given y, so it lies among the smoothed ones."""
     model, (data, at) = pystanpf.load_model(name, states=True), CASES[name]
