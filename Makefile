@@ -6,10 +6,12 @@ BIN := $(VENV)/bin
 CXX_SOURCES = $(shell find stan tests benchmarks/peak.cpp -name '*.[ch]pp')
 SANITIZED := bad_input determinism draws fused gradients paper resamplers states twisted
 EMULATED := draws fused paper resamplers simd small_populations
+UNBUILT := tests/test_display.py tests/test_imports.py tests/docs tests/population \
+  tests/calibration/test_uniformity.py tests/compiler/test_translate.py tests/toolchain/test_requirements.py
 CMDSTAN_PREFIX := $(CURDIR)/build/cmdstan
 CONDA ?= micromamba
 
-.PHONY: bench example paper paper-quick test test-arm test-cmdstan test-sanitize test-setups test-slow lint format
+.PHONY: bench docs example paper paper-quick test test-arm test-cmdstan test-quick test-sanitize test-setups test-slow lint format
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/volatility.py
@@ -25,6 +27,10 @@ paper-quick: QUICK := --quick
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -m "not slow" -n 2 --dist loadfile $(PYTEST_ARGS)
+
+# The tests that build no Stan program.
+test-quick: $(VENV)/.test
+	$(BIN)/python -m pytest -q -m "not slow" -k "not page_runs" $(PYTEST_ARGS) $(UNBUILT)
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
@@ -57,6 +63,10 @@ $(CMDSTAN_PREFIX):
 # See docs/performance.md. PARTS chooses among the benchmarks.
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks $(PARTS)
+
+# The pages that are made from the code.
+docs: $(VENV)/.test
+	$(BIN)/python -m tests.docs.generate
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -66,40 +66,50 @@ def sample(
 ) -> Any:
     """Draw from the exact posterior of a model that calls `particle_loglik`.
 
+    It finds the posterior, chooses a filter by measuring several, draws, corrects the draws for the
+    filter's error, and checks the result.
+
     Args:
-        model: From `compile_model`.
-        data: The program's data, without `pf`.
+        model: From `compile_model` or `load_model`.
+        data: The program's data without `pf`, as a mapping or the path of a JSON file.
         settings: The filter to sample with. By default it is chosen by measurement.
-        sampler: `"nuts"` (Stan's own), `"importance"`, `"mala"`, `"hmc"`, `"rhmc"` or `"pmmh"`.
-            `"auto"` is NUTS if any of its options is given, or if there are many parameters and no
-            mixture fits them. Otherwise it is importance sampling.
-        chains: The number of chains.
-        draws: The draws to keep from each.
-        warmup: Warm-up iterations. The default suits the sampler and the number of parameters.
+        sampler: `"importance"`, `"nuts"` (Stan's own), `"mala"`, `"hmc"`, `"rhmc"` or `"pmmh"`.
+            `"auto"` is importance sampling, unless you give an option that only chains have, or
+            the parameters are too many for it. It is then NUTS.
+        chains: The number of chains. Under importance sampling, each is a separate set of draws.
+        draws: The number of draws to keep from each chain.
+        warmup: The number of warm-up iterations of a Markov chain. The default suits the sampler
+            and the number of parameters.
         seed: Fixes the whole result, on any executor, unless the run is stopped early.
-        correct: Whether to reweight the draws to the exact posterior, or the unbiased filter to do
-            it with. PMMH needs no correction.
+        correct: Whether to weigh the draws so that they follow the exact posterior. A `Settings`
+            names the unbiased filter that gives the weights. PMMH needs no correction.
         max_attempts: Bounds the work on a run that fails its checks. Each attempt after the first
             allows one rise in the particles, and eight sweeps of moves.
         max_seconds: Stop after this long, as Ctrl-C does, and return the draws so far.
-        inits: As for cmdstanpy, for all chains or for each. They add to the search's own starts.
+        inits: Initial values, a JSON file of them, or a radius, as for cmdstanpy. A list gives one
+            for each chain. The search for the posterior starts from these as well as its own.
         start_from: An earlier result of this function or of `CmdStanModel.sample`, on the same data
-            or on newer. Its draws replace the search.
+            or on newer data. Its draws replace the search for the posterior.
         checkpoint: A folder for the finished work. The same call then resumes from it, and gives
-            the draws of an unbroken run. A timeout's attribute `checkpoint` serves too.
-        coords: ArviZ's labels for each dimension.
-        dims: ArviZ's dimensions for each variable.
-        observed: The data for `observed_data`. By default, what `particle_loglik` scores.
-        log_likelihood: Variables to move to that group, as in `arviz.from_cmdstanpy`. By default,
-            any `log_lik` is copied there.
-        posterior_predictive: Variables to move to that group.
-        predictions: Likewise.
-        dtypes: A type for each variable, or the model, whose integers then stay integers.
-        executor: Runs all the filters and chains. By default, this machine's cores do.
+            the draws of an unbroken run. A `TimeoutError`'s attribute `checkpoint` serves too.
+        coords: The labels of each dimension, as in ArviZ.
+        dims: The dimensions of each variable, as in ArviZ.
+        observed: The data variables for the group `observed_data`. By default they are the first
+            arguments of `particle_loglik`.
+        log_likelihood: Variables to move to the group of that name. By default, a variable named
+            `log_lik` is copied there.
+        posterior_predictive: Variables to move to the group of that name. A mapping such as
+            `{"y": "y_rep"}` also renames them to match the data.
+        predictions: Variables to move to the group of that name.
+        dtypes: A type for each variable, or the model, whose integers then stay integers. By
+            default every variable is a float.
+        executor: A `concurrent.futures.Executor` for all the work. By default there is a thread
+            for each core.
         show_progress: Whether to report the stage, the filter and the time left on stderr.
-        **options: For chains, `step_size` and `inv_metric`, which then stay fixed, and `metric`,
-            `adapt_delta`, `adapt_engaged`, `thin` and `save_warmup`. For HMC and RHMC, `steps`.
-            For NUTS, also those such as `max_treedepth`. For all, `parallel_chains`.
+        **options: `parallel_chains` limits the cores that are used. The others are for Markov
+            chains, and have cmdstanpy's names: `step_size`, `metric`, `inv_metric`, `adapt_delta`,
+            `adapt_engaged`, `thin`, `save_warmup`, and NUTS's own, such as `max_treedepth`. HMC and
+            RHMC take `steps`.
 
     Returns:
         An `InferenceData` under ArviZ 0, and a `DataTree` under ArviZ 1.

@@ -61,7 +61,7 @@ def calibrate(
         directory: Where to store each replication as it ends. The same call then resumes the run,
             and one with more ``replications`` extends it.
         executor: Runs the replications. By default, this machine's cores do.
-        show_progress: Whether to draw a progress bar.
+        show_progress: Whether to report the share done and the time left on stderr.
         **options: Those of `sample`, such as ``settings`` and ``draws``.
 
     Raises:
