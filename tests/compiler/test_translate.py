@@ -16,7 +16,7 @@ from tests import harness, support
 SV = support.source("stochastic_volatility").read_text()
 STIFF = """vector slope(real t, vector u) { return -u; }
   real f(real x) { return ode_bdf(slope, [x]', 0, {1.0})[1, 1]; }"""
-# What docs/writing.md lists as left out.
+# What docs/language.md lists as left out.
 NOT_COMPILED = re.compile(
     r"(wiener|multi_gp\w*|gaussian_dlm_obs|lkj_cov)_lpdf|hmm_latent_rng"
     r"|von_mises_(rng|l?c?cdf)|((inv_)?wishart|lkj_corr)(_cholesky)?_rng"

@@ -1,18 +1,16 @@
-"""The docs' code runs, their links resolve, and their list of functions is the compiler's."""
+"""The docs' code runs, their links resolve, and the generated pages are current."""
 
-import os
+import inspect
 import re
-from collections import defaultdict
 from pathlib import Path
 
 import pytest
 
 import pystanpf
-from pystanpf.compiler import library
+from tests.docs import generate
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MARKER = "<!-- The rest of this page is generated from the compiler's table"
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -37,32 +35,37 @@ def test_the_readme_shows_the_examples_model():
     assert blocks(ROOT / "README.md", "stan") == [(ROOT / "examples/volatility.stan").read_text()]
 
 
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_resolve(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{file}#{anchor}")
+    assert broken == []
 
 
-def test_every_public_name_is_in_the_api_page():
-    text = (ROOT / "docs/api.md").read_text()
-    assert [name for name in pystanpf.__all__ if f"`{name}" not in text] == []
+def test_the_readme_lists_every_page():
+    text = (ROOT / "README.md").read_text()
+    assert [p.name for p in (ROOT / "docs").glob("*.md") if f"(docs/{p.name})" not in text] == []
 
 
-def supported_functions():
-    groups = defaultdict(list)
-    for name, builtin in sorted(library.FUNCTIONS.items(), key=lambda item: item[0].lower()):
-        if not name.endswith("__"):
-            groups[builtin.group].append(f"`{name}`")
-    groups["Operators"].insert(0, "All of them, and by name")
-    rows = [f"| {group} | {' '.join(names)} |" for group, names in sorted(groups.items())]
-    footer = "Any other draw is refused on both kernels, since it could not use the fixed noise."
-    return "\n".join(["", "| Kind | Functions |", "|---|---|", *rows, "", footer, ""])
+def test_the_generated_pages_are_current():
+    stale = [page.name for page, text in generate.pages().items() if page.read_text() != text]
+    assert stale == [], "Run `make docs`."
 
 
-def test_the_list_of_supported_functions_is_current():
-    page = ROOT / "docs/writing.md"
-    text = page.read_text()
-    expected = text[: text.index("\n", text.index(MARKER)) + 1] + supported_functions()
-    if os.environ.get("UPDATE_DOCS"):
-        page.write_text(expected)
-    assert page.read_text() == expected
+@pytest.mark.parametrize(
+    "name", [name for name in pystanpf.__all__ if inspect.isfunction(getattr(pystanpf, name))]
+)
+def test_a_docstring_describes_every_argument(name):
+    function = getattr(pystanpf, name)
+    listed = dict(generate.sections(function)).get("Args")
+    described = {entry.strip("`*") for entry, _ in generate.entries(listed)} if listed else set()
+    assert described == set(inspect.signature(function).parameters)
