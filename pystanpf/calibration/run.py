@@ -21,9 +21,10 @@ from pystanpf.program.arguments import check_executor, check_size, resolve_seed,
 from pystanpf.program.built import Built
 from pystanpf.program.data import Data, prepare_data
 from pystanpf.program.names import variables
-from pystanpf.running.workers import cores, workers_on
+from pystanpf.running.workers import workers_on
 from pystanpf.sampling import sample
 from pystanpf.sources.options import Options
+from pystanpf.toolchain.cores import cores
 
 _RESIMULATED = 3  # Stored replications on which a custom simulator must prove to be the same.
 
@@ -60,7 +61,7 @@ def calibrate(
         directory: Where to store each replication as it ends. The same call then resumes the run,
             and one with more ``replications`` extends it.
         executor: Runs the replications. By default, this machine's cores do.
-        show_progress: Whether to draw a progress bar.
+        show_progress: Whether to report the share done and the time left on stderr.
         **options: Those of `sample`, such as ``settings`` and ``draws``.
 
     Raises:
