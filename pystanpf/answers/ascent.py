@@ -72,7 +72,8 @@ def ascend(
     size, needed = len(start.mean), coefficients(supports)
     pairs = max(12 + 4 * max(map(len, supports)), math.ceil(0.4 * needed), fewest // 8)
     memory = math.ceil(max(fewest, 3 * needed) / pairs / 2) + 1
-    here, seen, calm, reach, back = replace(start, arrived=False), [], 0, 1.0, None
+    here, calm, reach, back = replace(start, arrived=False), 0, 1.0, None
+    seen: list[tuple[Array, Array]] = []
     for _ in range(rounds):
         z = rng.standard_normal((pairs, size))
         points = here.mean + np.vstack([z, -z]) @ here.root.T
@@ -96,7 +97,7 @@ def ascend(
         width = min(max(math.sqrt(noises.max()), NARROWEST), WIDEST)
         pull = axes.T @ here.root.T @ slope
         step = pull / np.maximum(np.abs(found), FLATTEST * width**2)
-        gain, length = pull @ step / 2, np.linalg.norm(step)
+        gain, length = pull @ step / 2, float(np.linalg.norm(step))
         radius = reach * (1 + math.sqrt(size) / 2)
         reach = min(1.5 * reach, 8.0) if length > radius else max(reach / 1.5, 1.0)
         mean = here.mean + here.root @ axes @ step * min(1, radius / max(length, 1e-300))

@@ -147,7 +147,7 @@ def _scored(step: Step, y: Array, counts: bool, rng: np.random.Generator) -> dic
     valid = np.isfinite(step.drawn) & (weights > 0)[..., None, None]
     drawn, shares = np.where(valid, step.drawn, 0), weights[..., None, None] * valid
 
-    def average(values: Array) -> Array:
+    def average(values: Any) -> Array:
         return np.asarray((shares * values).sum(axis=(0, 1, 3)) / shares.sum(axis=(0, 1, 3)))
 
     with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from pystanpf import arviz_compat
 from pystanpf.density.probe import declared, problem_for
 from pystanpf.density.problem import Array, Problem
 from pystanpf.density.questions import Series, describe
-from pystanpf.program.arguments import whole
+from pystanpf.program.arguments import check_size, whole
 from pystanpf.program.built import Built, digest_of, executable_for, sources_of
 from pystanpf.program.data import Data, prepare_data
 from pystanpf.program.names import draws_of
@@ -53,6 +53,10 @@ class Draws:
         chains = len(self.points)
         count = len(values) // chains
         return values[: count * chains].reshape(count, chains, *values.shape[1:]).swapaxes(0, 1)
+
+    def check_size(self, width: int) -> None:
+        """Refuse a result too large to hold, with so many scalars for each draw."""
+        check_size(len(self.points), self.points.shape[1], width)
 
     def labels(self, count: int) -> dict[str, Any]:
         return {**self.coords, "draw": self.coords["draw"][:count]}

@@ -16,7 +16,7 @@ from pystanpf.answers.runs import simulated
 from pystanpf.answers.states import DRAWS, draw_states
 from pystanpf.density.questions import Task, table_of
 from pystanpf.density.resizing import resized
-from pystanpf.program.arguments import check_size, whole
+from pystanpf.program.arguments import whole
 from pystanpf.program.built import Built
 from pystanpf.program.data import Data
 from pystanpf.running.evaluator import Evaluator
@@ -79,7 +79,7 @@ def forecast(
     options = pasts(fitted, merged, chosen.flat[0], steps)
     for past in options:
         sizes, widths = [series.state_size for series in past.calls], widths_of(past.calls)
-        check_size(*chosen.points.shape[:2], len(sizes) * steps * (max(sizes) + max(widths)))
+        chosen.check_size(len(sizes) * steps * (max(sizes) + max(widths)))
         if past.problem.names() != first.names():
             raise ValueError("These data change the size of a parameter, so the fit cannot serve.")
         try:

@@ -35,10 +35,8 @@ if TYPE_CHECKING:
 FEWEST_RUNS, USUAL_RUNS, MOST_RUNS = 12, 24, 20_000
 NOISIEST = 0.8  # The variance of one run's logarithm, at which averaging is still sound.
 LEAST_SE = 1e-3
-TERMS_NOISE, TERMS_WORK = (
-    0.2,
-    2e6,
-)  # What a filter for the terms alone aims at, and may always cost.
+# What a filter for the terms alone aims at, and may always cost.
+TERMS_NOISE, TERMS_WORK = 0.2, 2e6
 
 
 @dataclass(frozen=True)

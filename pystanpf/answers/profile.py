@@ -95,7 +95,7 @@ def profile(
     import xarray
 
     call = Call.begin(seed, executor, max_seconds, show_progress)
-    between("level", level, 1), between("se", se, math.inf)
+    level, se = between("level", level, 1), between("se", se, math.inf)
     problem = problem_for(model, prepare_data(data))
     position, held = position_of(problem, parameter), positions_of(problem, fixed)
     name, starts = as_in_stan(problem.names()[position]), starts_of(problem, inits, call.rng)
@@ -108,9 +108,10 @@ def profile(
     with call.evaluating(problem) as evaluator:
         walk = _Walk(*find_top(evaluator, held, starts, call.rng), position, se, call.rng)
         with if_time_allows():
-            walk.outwards(stats.chi2.ppf(level, 1) / 2 + BEYOND) if grid is None else walk.over(
-                grid
-            )
+            if grid is None:
+                walk.outwards(stats.chi2.ppf(level, 1) / 2 + BEYOND)
+            else:
+                walk.over(grid)
         points = sorted(walk.points, key=lambda point: point.value)
         alive = [point for point in points if point.loglik > -math.inf]
         if len(alive) < smoothing.FEWEST:
@@ -121,7 +122,7 @@ def profile(
         logliks, errors = np.array([(point.loglik, point.se) for point in alive]).T
         smooth = smoothing.smoothed(scale.inward, logliks, errors, level)
         interval = scale.outward(np.where(np.isinf(smooth.ends), np.nan, smooth.ends))
-        for side in np.flatnonzero(np.isnan(interval)):
+        for side in np.flatnonzero(np.isnan(interval)).tolist():
             reached, word = alive[-side].value, ("lower", "upper")[side]
             if points[-side] is not alive[-side]:  # The next value is impossible.
                 interval[side] = reached

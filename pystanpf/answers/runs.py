@@ -38,7 +38,7 @@ class Filter:
     def price(self, series: Series) -> float:
         """Return the cost of a step, in nominal particles."""
         factor = (1, LAGGED, 1 + series.steps / 2)[self.lagged]
-        return factor * cost.of_step(self.settings, discrete=series.discrete)
+        return factor * cost.of_step(self.settings)
 
     def times(self, factor: float) -> Filter:
         count = min(16 * math.ceil(factor * self.settings.particles / 16), MOST_PARTICLES)

@@ -28,7 +28,7 @@ from pystanpf.density.placeholders import refusal, with_placeholders
 from pystanpf.density.probe import Probe, declared, problem_for, unconstrain
 from pystanpf.density.problem import Array, Problem
 from pystanpf.density.questions import Series, Task, describe, question, table_of
-from pystanpf.program.arguments import check_size, whole
+from pystanpf.program.arguments import whole
 from pystanpf.program.built import Built
 from pystanpf.program.data import prepare_data
 from pystanpf.program.names import variables
@@ -144,7 +144,7 @@ def simulate(
             chosen = Draws(points[None], {"chain": np.arange(1), "draw": np.arange(count)})
         calls = describe(problem, chosen.flat[0])
         numbers = sum(series.steps * series.state_size + series.y.size for series in calls)
-        check_size(*chosen.points.shape[:2], numbers)
+        chosen.check_size(numbers)
         central = np.abs(chosen.flat - np.median(chosen.flat, axis=0)).sum(axis=1).argmin()
         at = problem.as_variables(chosen.flat[central]) if at is None else at
         feedback = _checked(problems, at, observed, noise_seed)[1]

@@ -19,7 +19,6 @@ from pystanpf.answers.runs import Chooser, final_noise, label, local_noise, run,
 from pystanpf.density.problem import Array
 from pystanpf.density.questions import Series, Task, table_of
 from pystanpf.filters import cost
-from pystanpf.program.arguments import check_size
 from pystanpf.program.built import Built
 from pystanpf.program.data import Data
 from pystanpf.running.evaluator import Evaluator
@@ -82,7 +81,7 @@ def states(
     problem, chosen, calls = fitted.with_data(data, draws)
     axes = Axes(calls, kinds_of(model), fitted.groups)
     sizes, steps = [series.state_size for series in calls], len(axes.time.labels)
-    check_size(*chosen.points.shape[:2], len(calls) * steps * max(sizes))
+    chosen.check_size(len(calls) * steps * max(sizes))
     with call.evaluating(problem) as evaluator:
         paths = draw_states(evaluator, calls, chosen, _TASKS[kind], call.rng)
     x = chosen.by_chain(stacked(paths, sizes, steps))

@@ -32,7 +32,7 @@ def positions_of(problem: Problem, fixed: Mapping[str, Any] | None) -> dict[int,
     if fixed is not None and not isinstance(fixed, Mapping):
         raise TypeError(f"fixed must map parameters to values, as in {{'phi': 0.9}}; got {fixed!r}")
     places = variables(problem.names(), np.arange(len(problem.names())))
-    held = {}
+    held: dict[int, float] = {}
     for name, given in prepare_data(fixed).items():
         where = places[name] if name in places else position_of(problem, name, "A key of fixed")
         values = np.asarray(given, float)

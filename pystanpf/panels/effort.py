@@ -152,11 +152,11 @@ class Tuner:
     def prices(self, effort: Effort) -> Array:
         """Return the nominal cost of one run of each call."""
         keys = [
-            (len(c.ess), c.discrete, *f)
+            (len(c.ess), *f)
             for c, *f in zip(self.calls, effort.particles, effort.proposals, strict=True)
         ]
         known = {key: call for call, key in enumerate(keys)}
-        each = {key: self._price(call, *key[2:]) for key, call in known.items()}
+        each = {key: self._price(call, *key[1:]) for key, call in known.items()}
         return np.array([each[key] for key in keys])
 
     def cost(self, effort: Effort) -> float:

@@ -28,8 +28,8 @@ from pystanpf.sources.warp import Warp
 # A round is too small to meet the largest weights, and so flatters the mixture.
 LEAST_EFFICIENCY = 0.1
 UNMEASURED = Evidence(note="The time ran out first.")
-# Past so many particle-steps a run, a fit takes minutes. It then settles for this share of the usual
-# effective size, which at the default number of draws is still what Vehtari et al. (2021) ask for.
+# Past so many particle-steps a run, a fit takes minutes. It then settles for this share of the
+# usual effective size. At the default number of draws, that is what Vehtari et al. (2021) ask for.
 DEAR, THRIFT = 1e5, 2 / 3
 SWEEPS = 8  # For each further attempt that the user allows.
 

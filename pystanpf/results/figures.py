@@ -59,8 +59,8 @@ def plot_forecast(
     ax = plot_states(rows, time=times, levels=levels, label=label, color=color, ax=ax)
     if len(times) == 1:  # A band needs two steps to have a width.
         for level in levels:
-            ends = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2])
-            ax.vlines(times, *ends, ax.lines[-1].get_color(), alpha=0.3, linewidth=6)
+            low, high = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2])
+            ax.vlines(times, low, high, color=ax.lines[-1].get_color(), alpha=0.3, linewidth=6)
     if name == "y":
         past = forecast["observed"].dropna("past")
         past = past[max(len(past) - history, 0) :] if history is not None else past
@@ -116,7 +116,7 @@ def plot_residuals(
 
     count = max(np.isfinite(pit).sum(), 1)
     middle.axhspan(*stats.binom.interval(0.95, count, 1 / BINS), **band)
-    middle.hist(pit[np.isfinite(pit)], BINS, (0, 1), histtype="step", linewidth=1.5)
+    middle.hist(pit[np.isfinite(pit)], BINS, range=(0, 1), histtype="step", linewidth=1.5)
     middle.set(xlabel="PIT", ylabel="count", xlim=(0, 1))
 
     z = np.nan_to_num(special.ndtri(pit) - np.nanmean(special.ndtri(pit)))

@@ -49,7 +49,7 @@ class Progress:
         self._shown = shown
 
     def showing(self) -> contextlib.AbstractContextManager[None]:
-        return display.showing(lambda: (stage := self.current) and stage.status(), self._shown)
+        return display.showing(lambda: now.status() if (now := self.current) else None, self._shown)
 
     @contextlib.contextmanager
     def stage(self, name: str, account: str, expected: float, detail: str = "") -> Iterator[Stage]:

@@ -208,7 +208,7 @@ def test_the_missing_function_is_shown(counts):
     shown = r"int observation_rng\(int x, int t, real survival, real arrivals\) \{"
     with pytest.raises(RuntimeError, match=shown):
         pystanpf.forecast(build("counts"), counts[1], 2)
-    assert list(pystanpf.forecast(build("counts"), counts[1], 2, observations=False))[0] == "x"
+    assert "x" in pystanpf.forecast(build("counts"), counts[1], 2, observations=False)
 
 
 @pytest.mark.parametrize(
