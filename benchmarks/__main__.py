@@ -6,7 +6,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import accuracy, filters, limits, posteriors, profile, solver, twisted
+from benchmarks import accuracy, filters, large, limits, posteriors, profile, solver, twisted
 from benchmarks.contenders import OUTPUT, Bare, Ours, Peer
 from pystanpf.toolchain import find_compiler
 
@@ -20,6 +20,7 @@ PARTS = (
     "scaling",
     "limits",
 )
+LONG = ("towns", "large", "maxima")  # Hours, on data that are not distributed.
 
 
 def _processor() -> str:
@@ -37,12 +38,12 @@ def _peer(name: str) -> Peer:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("parts", nargs="*", help=f"by default {PARTS}; by name also {LONG}")
     parser.add_argument("--seeds", type=int, default=3, help="for each whole posterior")
     arguments = parser.parse_args()
     parts = arguments.parts or PARTS
-    if not set(parts) <= set(PARTS):
-        parser.error(f"the parts are {', '.join(PARTS)}")
+    if not set(parts) <= {*PARTS, *LONG}:
+        parser.error(f"the parts are {', '.join(PARTS + LONG)}")
     OUTPUT.mkdir(exist_ok=True)
     if hasattr(os, "sched_setaffinity"):  # Child processes inherit it.
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -51,6 +52,12 @@ def main() -> None:
 
     for name in [name for name in parts if name in posteriors.RACES]:
         posteriors.race(name, arguments.seeds)
+    if "towns" in parts:
+        large.towns()
+    if "large" in parts:
+        large.posteriors(arguments.seeds)
+    if "maxima" in parts:
+        large.maxima()
     if "accuracy" in parts:
         accuracy.table()
     if "twisted" in parts:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+import scipy
 
 from pystanpf.answers import ascent, smoothing
 from pystanpf.answers.ascent import Summit
@@ -109,7 +109,7 @@ def profile(
         walk = _Walk(*find_top(evaluator, held, starts, call.rng), position, se, call.rng)
         with if_time_allows():
             if grid is None:
-                walk.outwards(stats.chi2.ppf(level, 1) / 2 + BEYOND)
+                walk.outwards(scipy.stats.chi2.ppf(level, 1) / 2 + BEYOND)
             else:
                 walk.over(grid)
         points = sorted(walk.points, key=lambda point: point.value)

@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from pystanpf.density.problem import Array
 
@@ -47,7 +47,7 @@ def smoothed(x: Array, values: Array, errors: Array, level: float) -> Smooth:
         hat = np.array([_local(x, errors, at, count)[0] for at in x])
         misfit = (((values - hat @ values) / errors) ** 2).sum()
         freedom = max((((np.eye(len(x)) - hat) * errors / errors[:, None]) ** 2).sum(), 0.5)
-        if misfit < stats.chi2.ppf(0.8, freedom):
+        if misfit < scipy.stats.chi2.ppf(0.8, freedom):
             break
     errors = errors * math.sqrt(max(misfit / freedom, 1))
 
@@ -59,7 +59,7 @@ def smoothed(x: Array, values: Array, errors: Array, level: float) -> Smooth:
     # The top's place has the Monte Carlo variance slope_variance / (2 bend)².
     inner = bend > 0 and grid[0] < top < grid[-1]
     extra = min(slope_variance / (4 * bend), 0.5) if inner else 0.0
-    drop = float(stats.chi2.ppf(level, 1) * (0.5 + extra))
+    drop = float(scipy.stats.chi2.ppf(level, 1) * (0.5 + extra))
 
     above = curve - (curve.max() - drop)
     inside, ends = np.flatnonzero(above >= 0), np.array([-np.inf, np.inf])

@@ -232,7 +232,7 @@ class _Flow:
                 return None
         law = call.args[1:]
         repeats = any(a.type.rank and not variate.type.rank for a in law) or (
-            found[1].startswith("multi") and law[-2].type.arrays > variate.type.arrays
+            found[1].startswith("multi_") and law[-2].type.arrays > variate.type.arrays
         )
         reads = _all(self._evaluate(a, scope) for a in law)
         if whole.name not in self.bounds or repeats or whole.name in reads.parameters:

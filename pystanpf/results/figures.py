@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pystanpf.results.plots import load_pyplot, plot_states
 from pystanpf.results.ranking import is_evaluation
@@ -115,7 +116,7 @@ def plot_residuals(
     left.set(xlabel=time.name, ylabel="residual, in sds")
 
     count = max(np.isfinite(pit).sum(), 1)
-    middle.axhspan(*stats.binom.interval(0.95, count, 1 / BINS), **band)
+    middle.axhspan(*scipy.stats.binom.interval(0.95, count, 1 / BINS), **band)
     middle.hist(pit[np.isfinite(pit)], BINS, range=(0, 1), histtype="step", linewidth=1.5)
     middle.set(xlabel="PIT", ylabel="count", xlim=(0, 1))
 

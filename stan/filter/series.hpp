@@ -15,7 +15,7 @@ namespace pystanpf {
 class Series {
  public:
   explicit Series(const Argument& y)
-      : y_(y), width_(steps() ? Index(y.values.size()) / steps() : 0) {}
+      : y_(y), width_(steps() ? Index(y.values.size()) / steps() : y.dims.size() == 1) {}
 
   Index steps() const { return y_.dims[0]; }
 

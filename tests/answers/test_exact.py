@@ -113,11 +113,12 @@ def test_the_pit_is_the_predictive_distribution_function(nile):
 def test_the_pit_of_counts_is_uniform_unless_they_are_overdispersed(counts):
     model, y = counts[0], reference.simulate_counts(300, 0.5, 0.6, seed=1)  # Many are ties at 0.
     wide = np.random.default_rng(1).negative_binomial(1.5, 0.25, 300)
-    chances = []
-    for series in y, wide:
-        fit = pystanpf.sample(model, {"T": 300, "y": series}, seed=1, draws=100)
-        chances.append(stats.kstest(pystanpf.evaluate(model, fit, seed=1).pit, "uniform").pvalue)
-    assert chances[0] > 1e-3 > 1e-4 > chances[1]
+    fits = (pystanpf.sample(model, {"T": 300, "y": series}, seed=1) for series in (y, wide))
+    right, wrong = (pystanpf.evaluate(model, fit, seed=1).pit.values for fit in fits)
+    assert stats.kstest(right, "uniform").pvalue > 1e-3
+    # A U shape shows in the tails, where that test has little power.
+    chances = [stats.chi2.sf(np.sum(stats.norm.ppf(pit) ** 2), len(pit)) for pit in (right, wrong)]
+    assert 1 - 1e-3 > chances[0] > 1e-3 > 1e-6 > chances[1]
 
 
 @both

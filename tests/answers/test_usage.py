@@ -84,7 +84,7 @@ def test_a_ragged_panel():
     found = pystanpf.loglik(model, data, {"level": [0, 1, 2]}, seed=1)
     truth = stats.norm.logpdf(logs, np.c_[[0, 1, 2]], np.sqrt(2)) - logs
     assert np.array_equal(found.terms.notnull(), inside)
-    assert abs(found.loglik - truth[inside].sum()) < 4 * found.se
+    assert abs(found.loglik - truth[inside].sum()) < 4 * found.se + 1e-9
     x = pystanpf.states(model, fit, seed=1).x.sel(state=1)
     errors = (x.mean(("chain", "draw")) - (logs + levels) / 2).values
     assert np.array_equal(np.isfinite(errors), inside)
@@ -143,8 +143,8 @@ def test_one_name_for_an_element():
     fit = pystanpf.sample(model, data, seed=1, draws=100)
     names = pystanpf.compare({"fit": fit}).loc["fit"].index.tolist()
     assert names == ["b[1]", "b[2]", "phi", "sigma"]
-    top = pystanpf.maximize(model, data, fixed={"b[1]": 1, "phi": 0, "sigma": 0}, seed=1)
-    assert (top.b[0], top.b_se[0], top.sigma) == (1, 0, 0)
+    top = pystanpf.maximize(model, data, fixed={"b[1]": 1, "phi": 0, "sigma": 1e-9}, seed=1)
+    assert (top.b[0], top.b_se[0], top.sigma_se) == (1, 0, 0)
     # With no state left, it is a Poisson regression.
     rates = np.exp(z @ top.b.values)
     information = rates @ z[:, 1] ** 2
@@ -155,7 +155,7 @@ def test_one_name_for_an_element():
     )
     values = top.b.values[1] + np.linspace(-0.1, 0.4, 6)
     with pytest.warns(PosteriorWarning, match="lower end is nan. Give values"):
-        found = pystanpf.profile(model, data, names[1], values, fixed={"phi": 0, "sigma": 0})
+        found = pystanpf.profile(model, data, names[1], values, fixed={"phi": 0, "sigma": 1e-9})
     assert found.attrs["parameter"] == "b[2]"
     assert np.array_equal(found.value, values)
 
@@ -187,8 +187,9 @@ def test_prior_and_posterior_predictive_series(nile):
 
 
 def test_an_improper_prior_has_no_draws():
+    data = {"G": 2, "T": 2, "cases": [[1, 1], [0, 1]], "layout": 1, "lag": 1, "copied": 0}
     with pytest.raises(ValueError, match="improper"):
-        pystanpf.simulate(build("random_walk"), {**exact.NILE_DATA, "prior_scale": 1e200}, draws=5)
+        pystanpf.simulate(build("contagion"), data, draws=5, observed="cases")
 
 
 def test_a_deadline_before_any_draw_is_an_error(nile):

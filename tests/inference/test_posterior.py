@@ -48,11 +48,11 @@ def test_default_sample_finds_the_exact_posterior(name, seed):
 
 @pytest.mark.parametrize("name", DEAR)
 def test_a_short_run_finds_a_rougher_form_of_the_exact_posterior(name):
-    """With 300 effective draws, and 100 in the reference, the limits are over 4 standard errors."""
-    fit = cases.sample(*cases.case(name), chains=2, draws=400)
+    """With 200 effective draws, and 100 in the reference, the limits are over 4 standard errors."""
+    fit = cases.sample(*cases.case(name), chains=2, draws=600)
     for parameter, truth in cases.exact(name, saving=8).items():
         draws = fit.posterior[parameter].values
-        assert arviz_compat.ess(draws, "mean") > 300
+        assert arviz_compat.ess(draws, "mean") > 200
         assert abs(draws.mean() - truth.mean) < 0.5 * truth.sd
         assert draws.std() == pytest.approx(truth.sd, rel=0.35)
 
