@@ -10,6 +10,7 @@ import numpy as np
 
 from pystanpf.density.prior import Prior
 from pystanpf.density.probe import declared, problem_for
+from pystanpf.density.problem import Array
 from pystanpf.density.starts import initial_values
 from pystanpf.density.target import NotOurs
 from pystanpf.filters import choice, fixed, measure
@@ -28,6 +29,7 @@ from pystanpf.sources.locate import Posterior, locate
 from pystanpf.sources.options import Options
 
 POINTS = 48  # At which a filter is judged.
+NEAR_MODE = 0.02  # In posterior sds.
 # A user who gives any of these has taken charge of the warm-up.
 _ADAPTATION = ("step_size", "adapt_engaged", *nuts.STAN_ADAPTATION)
 
@@ -71,6 +73,8 @@ def prepared(model: Built, method: str, arguments: Arguments) -> tuple[Arguments
             arguments |= _inits(method, arguments, list(map(problem.as_variables, starts)))
         if method == "sample" and not any(name in arguments for name in _ADAPTATION):
             arguments |= _dynamics(posterior, used, arguments, (starts * count)[:count], rng)
+        if method in ("optimize", "laplace_sample") and used.settings.resampling != "moments":
+            arguments |= _tolerance(method, arguments, posterior.region.scale)
         resolved = measure.resolve(evaluator, used.settings, posterior.region.points)
     for message in evaluator.progress.warnings:
         warnings.warn(message, PosteriorWarning, stacklevel=3)
@@ -123,6 +127,15 @@ def _inits(method: str, arguments: Arguments, starts: list[dict[str, Any]]) -> A
         own = {"opt_args": {**arguments.get("opt_args", {}), "inits": starts[0]}}
         return {} if "mode" in arguments else own
     return {"inits": starts if method in ("sample", "pathfinder") and starts[1:] else starts[0]}
+
+
+def _tolerance(method: str, arguments: Arguments, scale: Array) -> Arguments:
+    """The filter's value has kinks, so at its top the gradient is small but need not vanish."""
+    given = arguments if method == "optimize" else arguments.get("opt_args", {})
+    if str(given.get("algorithm")).lower() == "newton" or "mode" in arguments:
+        return {}
+    ours = {"algorithm": "lbfgs", "tol_grad": NEAR_MODE / float(np.linalg.norm(scale, 2))}
+    return ours | given if method == "optimize" else {"opt_args": ours | given}
 
 
 def _warmed(plan: Plan, monitor: Monitor) -> tuple[Any, ...]:

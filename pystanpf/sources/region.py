@@ -25,11 +25,11 @@ class Region:
         return cls(draws.mean(axis=0), np.asarray(np.linalg.cholesky(covariance)), points)
 
     def stretched(self, count: int) -> Array:
-        """Return the outermost points and their mirror images, moved 1.5 sds farther out."""
+        """Return points in the directions of the outermost, and opposite, beyond any usual draw."""
         white = np.linalg.solve(self.scale, (self.points - self.centre).T).T
         farthest = white[np.argsort(-np.linalg.norm(white, axis=1))[: count // 2]]
         lengths = np.linalg.norm(farthest, axis=1, keepdims=True) + 1e-300
-        steps = farthest * (1 + 1.5 / lengths) @ self.scale.T
+        steps = farthest / lengths * (np.sqrt(len(self.centre)) + 2.5) @ self.scale.T
         return np.vstack([self.centre + steps, self.centre - steps])
 
     def starts(self, count: int) -> list[Array]:
