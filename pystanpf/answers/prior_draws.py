@@ -18,7 +18,7 @@ from pystanpf.running.evaluator import Evaluator, Seeds
 from pystanpf.running.monitor import Stopped
 from pystanpf.sources import search
 from pystanpf.sources.adaptation import Adaptation
-from pystanpf.sources.locate import FEW
+from pystanpf.sources.locate import MANY
 from pystanpf.sources.warp import find_warp
 
 FEWEST, SPARE = 4000, 4  # Draws to choose among, and for each that is wanted, so that few repeat.
@@ -67,7 +67,7 @@ def prior_draws(evaluator: Evaluator, count: int, rng: np.random.Generator) -> A
 
     density, total = _Density(evaluator, prior), max(SPARE * count, FEWEST)
     start = search.Cloud(centre, np.diag(np.minimum(prior.widths(centre), 100 * sds)))
-    modes = search.search(density, [start], rng, density.slopes if len(sds) > FEW else None)
+    modes = search.search(density, [start], rng, density.slopes if len(sds) > MANY else None)
     warp = find_warp(prior.value_and_gradient, modes[0].mean, modes[0].root @ modes[0].root.T)
     state = Adaptation(search.mixture_of(modes).under(warp, rng)).settled(density, rng)
     state = importance.refined(density, state, total, rng)

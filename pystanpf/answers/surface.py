@@ -24,11 +24,12 @@ from pystanpf.density.subspace import Subspace
 from pystanpf.density.total import Total
 from pystanpf.running.evaluator import Seeds, fresh_seeds
 from pystanpf.sources import search
-from pystanpf.sources.locate import CANDIDATES, FEW, MANY, NEAR
+from pystanpf.sources.locate import CANDIDATES, MANY, NEAR
 from pystanpf.sources.search import Cloud
 
 SEARCHING, ROUGH, FINEST = 2.0, 1.0, 0.3  # Variances of one run.
 FINE = 0.03  # Likewise, for each parameter. Few parameters take few runs, which can be better ones.
+FEW = 12  # Parameters, up to which the search starts from all its clouds.
 FLAT_SD = 1.5  # The cloud's usual limit, on the unconstrained scale.
 MOST_MODES, MOST_MOVING = 3, 60  # The second counts the parameters that move one series.
 
@@ -236,8 +237,9 @@ class Climber:
             clouds = search.first_clouds(surface, centre, sds, given, ranked, rng)
         if len(sds) > FEW:  # Each cloud is dear, so only the likeliest start.
             clouds = [clouds[0], *clouds[1 + 2 * search.PAIRS :]][: 2 + len(given)]
+        again = False
         while True:
-            clouds = search.with_mass(search.search(surface, clouds, rng))
+            clouds, again = search.with_mass(search.search(surface, clouds, rng, again=again)), True
             self._keep(Summit(clouds[0].mean, clouds[0].root, sds))
             if not surface.tune(clouds[0].mean, clouds[0].root, SEARCHING, rng, NEAR / 4):
                 return clouds

@@ -31,9 +31,9 @@ from pystanpf.sources.search import Cloud
 from pystanpf.sources.warp import find_warp
 
 CANDIDATES = 200  # Draws from the prior, among which the search finds its starts.
-# Parameters. Up to the first, values are a cheaper guide than a smooth filter's gradients, and up
-# to the second than a rough one's. Past that, a mixture is slow to learn a shape.
-FEW, MANY = 12, 24
+# Parameters. Up to this many, values are a surer guide than a filter's gradients. Past that, a
+# mixture is slow to learn a shape.
+MANY = 24
 USABLE_SD = 1.5  # Of a filter, for the search to end on it.
 SEARCH_PRICE = 0.6  # Of a unit of variance. A regression minds noise less than weights do.
 NEAR = 4 * choice.LONGEST_STRIDE  # The most that one change of filter multiplies its cost by.
@@ -125,9 +125,10 @@ class _Finder:
         self.filter = cheapest if program.filter.particles <= cheapest.particles else program.filter
 
     def from_clouds(self, clouds: list[Cloud]) -> Posterior:
+        again = False
         while True:
             density, slopes = Estimator(self._evaluator, self.filter), self._slopes()
-            clouds = search.search(density, clouds, self._rng, slopes)
+            clouds, again = search.search(density, clouds, self._rng, slopes, again=again), True
             modes = search.with_mass(clouds)
             warp = find_warp(self._prior, modes[0].mean, modes[0].root @ modes[0].root.T)
             state = Adaptation(search.mixture_of(modes).under(warp, self._rng))
@@ -141,7 +142,7 @@ class _Finder:
     def _slopes(self) -> search.Slopes | None:
         """The twisted filter alone stays steady far from the posterior."""
         program = self._survey
-        if program.floor or self._size <= (MANY if program.discrete else FEW):
+        if program.floor or self._size <= MANY:
             return None
         if program.discrete:
             settings = replace(self.filter, discount=0.9)

@@ -14,7 +14,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import optimize, special
 
 from pystanpf.density.problem import Array
@@ -32,6 +31,9 @@ SETTLED = 0.5  # The divergence of a whole step, at which a cloud has arrived.
 LOUD = 3.0  # Nats of noise, at which a chance fit could shrink a cloud to a point.
 NEGLIGIBLE = 12.0  # Nats of mass below the best mode's. A normal can miss much of a mode's.
 BARREN = 6  # Such rounds, each at half the width, after which a later cloud gives up.
+AGREEMENT = 0.5  # The most that a slope may differ from the values' own, as a share of its length.
+STATIONS = 7  # On a line that looks for a valley.
+SLIGHT = 4.0  # Nats of mass below a mode's, at which its shoulder needs no cloud of its own.
 PAIRS, BEST = 2, 2  # Starts on opposite sides of the prior, and at the best of its draws.
 
 
@@ -91,16 +93,20 @@ def search(
     slopes: Slopes | None = None,
     known: Sequence[Cloud] = (),
     variance: float = 1.0,
+    again: bool = False,
 ) -> list[Cloud]:
     """Return a cloud on each mode that these lead to, from the largest, apart from `known` ones.
 
     A known `variance` of the values buys more points, so that noise cannot hide a flat direction.
+    `again` says that the clouds came to rest on a noisier density, which can split a mode.
     """
     size, modes, trail = len(clouds[0].mean), list[Cloud](), list[Cloud]()
     count = 2 * size if slopes else round((8 + 5 * size) * max(variance, 1))
     with density.stage("Finding the posterior", "tuning", 8 * count * len(clouds)):
         # The first goes alone, so the others can stop on its trail, or as they head for its mode.
         for first, moving in (True, list(clouds[:1])), (False, list(clouds[1:])):
+            if again and modes:
+                moving = [cloud for cloud in moving if not _on_slope(density, cloud, modes[0], rng)]
             moving = [Cloud(cloud.mean, cloud.root, cloud.pinned) for cloud in moving]
             for number in range(most_rounds(size), 0, -1):
                 if not moving:
@@ -115,6 +121,18 @@ def search(
                         continue
                     (modes if cloud.arrived or number == 1 else moving).append(cloud)
     return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def _on_slope(density: Density, cloud: Cloud, mode: Cloud, rng: np.random.Generator) -> bool:
+    """Tell whether no valley parts a cloud from a mode, and it is no broad shoulder with mass."""
+    line = np.linspace(cloud.mean, mode.mean, STATIONS)
+    table = estimates(density, np.vstack([line, line]), rng).reshape(2, STATIONS)
+    if not np.isfinite(table).all():
+        return False
+    heights, error = table.mean(axis=0), np.abs(np.diff(table, axis=0)).mean() / 1.6
+    wider = np.linalg.slogdet(np.linalg.solve(mode.root, cloud.root))[1]
+    slight = wider < max(heights[-1] - heights[0] - SLIGHT, 0)
+    return bool(slight and heights.min() > heights[0] - 1 - 3 * error)
 
 
 def with_mass(modes: Sequence[Cloud]) -> list[Cloud]:
@@ -155,7 +173,7 @@ def _round(
             cloud, log_mass=log_mass, barren=0, seen=(*cloud.seen, (points, values[rows]))[-MEMORY:]
         )
         if slopes:
-            fit = _from_gradients(cloud.whiten(points), gradients[rows] @ cloud.root, alive)
+            fit = _from_gradients(cloud.whiten(points), values[rows], gradients[rows] @ cloud.root)
         else:
             fit = _from_values(cloud)
         stepped.append(_step(cloud, *fit, bound=1.5 + len(cloud.mean) / (2 if slopes else 8)))
@@ -168,14 +186,29 @@ def _axes(size: int, rng: np.random.Generator) -> Array:
     return np.vstack([axes, -axes])
 
 
-def _from_gradients(z: Array, gradients: Array, alive: NDArray[np.bool_]) -> tuple[Array, Array]:
-    """Return the slope and the curvature, by Stein's identity. No one gradient may dominate."""
+def _from_gradients(z: Array, values: Array, gradients: Array) -> tuple[Array, Array]:
+    """Return the slope and the curvature, by Stein's identity. No one gradient may dominate.
+
+    A filter's gradient can be biased. The values at the axes' ends give the slope too, and prevail
+    where the two disagree.
+    """
+    alive, size = np.isfinite(values), z.shape[1]
     lengths = np.linalg.norm(gradients, axis=1)
-    usual = np.median(lengths[alive])
-    gradients = gradients * np.minimum(1, 5 * usual / np.maximum(lengths, 1e-300))[:, None]
-    gradients[~alive] = -z[~alive] * max(2 * usual / math.sqrt(z.shape[1]), 2)
+    usual = np.median(lengths[alive]) + 1e-300
+    gradients = gradients / np.maximum(lengths / (5 * usual), 1)[:, None]
+    gradients[~alive] = -z[~alive] * max(2 * usual / math.sqrt(size), 2)
     cross = -z.T @ gradients / len(z)
-    return gradients.mean(axis=0), (cross + cross.T) / 2
+    slope, seen = gradients.mean(axis=0), _floored(values, size) @ z / len(z)
+    borne_out = np.linalg.norm(seen - slope) < AGREEMENT * np.linalg.norm(slope)
+    return slope if borne_out else seen, (cross + cross.T) / 2
+
+
+def _floored(values: Array, size: int) -> Array:
+    """A filter's failures are far too low, and say nothing of the top."""
+    middle, high = np.quantile(values[np.isfinite(values)], [0.5, 0.9])
+    return np.asarray(
+        np.maximum(values - middle, -3 * (high - middle) - size - 3 * (high == middle))
+    )
 
 
 def _from_values(cloud: Cloud) -> tuple[Array, Array]:
@@ -184,11 +217,7 @@ def _from_values(cloud: Cloud) -> tuple[Array, Array]:
     z, size = cloud.whiten(points), len(cloud.mean)
     near = (z**2).sum(axis=1) < 3 * size + 4
     near[-len(cloud.seen[-1][1]) :] = True
-    z, values = z[near], values[near]
-    # A filter's failures are far too low, and say nothing of the top.
-    middle, high = np.quantile(values[np.isfinite(values)], [0.5, 0.9])
-    values = np.maximum(values - middle, -3 * (high - middle) - size - 3 * (high == middle))
-
+    z, values = z[near], _floored(values[near], size)
     slope, curvature, residuals = quadratic(z, values)
     noise = residuals.var()
     if noise > LOUD**2 and len(z) * (values.var() - noise) < 2 * (size + 1) * noise:

@@ -79,6 +79,15 @@ struct Site {
   Matrix pulls;   // A row for each tilted draw, given the earlier ones.
   Matrix untold;  // The form in the state before any of those draws deviates.
 
+  // Whether tilted draws act through a bent move. A particle's forecast of its state is then off by
+  // a good part of their spread.
+  bool loose() const {
+    for (Index k = 0; bent && k < Index(draws.size()); ++k) {
+      if (inner(effect[k], effect[k], effect.columns()) > 0) return true;
+    }
+    return false;
+  }
+
   // A step about which nothing is known, and which therefore is the bootstrap's.
   void clear(Index size) {
     centre.assign(size, 0.0);
@@ -106,6 +115,9 @@ using StandIn = std::vector<Site>;
 
 class Solver {
  public:
+  // Where a step is loose, its observation counts at this power.
+  explicit Solver(double trust = 1) : trust_(trust) {}
+
   void solve(StandIn& sites) { solve(sites, 1, sites.size()); }
 
   // For these steps, counted from 1, as if the series ended at `last`.
@@ -116,7 +128,7 @@ class Solver {
       if (!q_.finite()) q_.reset(size + 1, size + 1);
       q_[size][size] = 0;
       site->ahead = q_;
-      add_row(1, site->observation[0], (size + 1) * (size + 1), q_[0]);
+      add_row(site->loose() ? trust_ : 1, site->observation[0], (size + 1) * (size + 1), q_[0]);
       if (site->residual.rows() > 0) integrate(site->residual, unsteered_);
       if (!site->draws.empty()) integrate_draws(*site);
       site->basis.reset(0, 0);
@@ -155,6 +167,7 @@ class Solver {
     site.untold = q_;
   }
 
+  const double trust_;
   Matrix q_, a_, b_;
   Gain unsteered_;
 };

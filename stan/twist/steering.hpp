@@ -42,6 +42,9 @@ class Steering final : public Stage {
     scales_[0] = {kFirstDefence, std::log(kFirstDefence), std::log1p(-kFirstDefence)};
   }
 
+  // These components are whole numbers that stay at zero or above.
+  void set_counts(std::vector<Index> components) { counts_ = std::move(components); }
+
   Index kept_rows() const override { return move_[0]->kept_rows(); }
 
   void forward(const Step& step) override {
@@ -60,12 +63,12 @@ class Steering final : public Stage {
     const Site& site = sites_[step.t - 1];
     for (Index i = 0; i < step.lanes; i += kLanes) {
       deviate(site, step.state, i);
-      const Pack log_weight = load(step.log_weight + i), psi = log_form(site.ahead);
+      const Pack log_weight = load(step.log_weight + i), psi = log_ahead(site);
       store(log_psi() + i, psi);
       if (!defended_) continue;
       store(blind() + i, quick_exp(scales_[step.t - 1].log_share - load(ratio() + i)));
       store(ratio() + i, log_weight + psi);
-      const Pack surplus = log_weight - load(unobserved() + i) - log_form(site.observation);
+      const Pack surplus = log_weight - load(unobserved() + i) - log_form(site.observation, v_);
       store(unobserved() + i, select(surplus > kSurprise, Pack(1.0), Pack(0.0)));
     }
     scales_[step.t] = defended_ ? balance(step) : scales_[0];
@@ -78,7 +81,7 @@ class Steering final : public Stage {
     const Site& site = sites_[step.t - 1];
     for (Index i = 0; i < step.lanes; i += kLanes) {
       deviate(site, step.state, i);
-      store(log_psi() + i, log_form(site.ahead));
+      store(log_psi() + i, log_ahead(site));
       store(ratio() + i, load(step.log_weight + i) + load(log_psi() + i));
     }
     const double twisted = exponentiate(ratio(), step.lanes, weight(), step.state).log_total();
@@ -91,7 +94,7 @@ class Steering final : public Stage {
   void untwist(int t, const double* state, double* log_weight) {
     for (Index i = 0; i < shape_.lanes; i += kLanes) {
       deviate(sites_[t - 1], state, i);
-      store(log_weight + i, load(log_weight + i) - log_h(t, log_form(sites_[t - 1].ahead)));
+      store(log_weight + i, load(log_weight + i) - log_h(t, log_ahead(sites_[t - 1])));
     }
   }
 
@@ -115,6 +118,8 @@ class Steering final : public Stage {
   // Where the twist is right, unsteered particles are wasted, and rounding their number is noise.
   static constexpr double kFirstDefence = 0.25, kLeastDefence = 1. / 128;
   static constexpr double kLeastDefenceIfBent = 1. / 32;  // Such a move can make a second mode.
+  static constexpr double kLeastDefenceIfLoose = 0.1;
+  static constexpr double kCountOffset = 0.3;
   static constexpr double kSurprise = 4;        // Nats by which log g exceeds the stand-in's.
   static constexpr double kMostDefence = 0.75;  // What is left can still prove the twist right.
   static constexpr double kMemory = 0.9;        // The defence falls by this factor at most.
@@ -150,7 +155,9 @@ class Steering final : public Stage {
     const WeightSummary plain = exponentiate(step.log_weight, step.lanes, weight(), step.state);
     const double missed = dot(weight(), unobserved(), step.lanes) / plain.total;
     const Site& next = sites_[step.t];
-    const double least = next.bent || next.residual.rows() ? kLeastDefenceIfBent : kLeastDefence;
+    const double least = next.loose()                        ? kLeastDefenceIfLoose
+                         : next.bent || next.residual.rows() ? kLeastDefenceIfBent
+                                                             : kLeastDefence;
     const Scale& last = scales_[step.t - 1];
     const double doubt = std::fmax(kDoubtMemory * last.doubt, std::fmin(4 * missed, kMostDefence));
     const double wanted = std::max({kMemory * last.share, doubt, rescued});
@@ -172,16 +179,28 @@ class Steering final : public Stage {
     }
   }
 
+  // log psi. A count enters on the scale of its square root, where its noise is even: the data to
+  // come mind a fall to zero far more than an equal rise.
+  PYSTANPF_INLINE Pack log_ahead(const Site& site) {
+    if (counts_.empty()) return log_form(site.ahead, v_);
+    m_ = v_;
+    for (Index d : counts_) {
+      const double c = std::fmax(site.centre[d], 0) + kCountOffset;
+      m_[d] = 2.0 * (sqrt(larger(c * (v_[d] + c), 0.0)) - c);
+    }
+    return log_form(site.ahead, m_);
+  }
+
   // -v'Q v / 2
-  PYSTANPF_INLINE Pack log_form(const Matrix& q) const {
+  PYSTANPF_INLINE Pack log_form(const Matrix& q, const std::vector<Pack>& v) const {
     const Index size = shape_.size;
     Pack total = 0.5 * q[size][size];
     for (Index a = 0; a < size; ++a) {
       const double* row = q[a];
       if (row[a] == 0 && row[size] == 0) continue;
-      Pack sum = row[size] + 0.5 * row[a] * v_[a];
-      for (Index b = 0; b < a; ++b) sum += row[b] * v_[b];
-      total += sum * v_[a];
+      Pack sum = row[size] + 0.5 * row[a] * v[a];
+      for (Index b = 0; b < a; ++b) sum += row[b] * v[b];
+      total += sum * v[a];
     }
     return smaller(larger(-total, -kLargestLog), kLargestLog);
   }
@@ -284,7 +303,7 @@ class Steering final : public Stage {
     if (step.t == 1) std::fill(v_.begin(), v_.end(), 0.0);
     for (Index i = 0; i < step.lanes; i += kLanes) {
       if (step.t > 1) deviate(sites_[step.t - 2], step.previous, i);
-      store(log_psi() + i, step.t > 1 ? log_form(sites_[step.t - 2].ahead) : 0.0);
+      store(log_psi() + i, step.t > 1 ? log_ahead(sites_[step.t - 2]) : 0.0);
       for (Index d = 0; own && d < size; ++d) m_[d] = load(probe_.state(d) + i) - offset_[d];
       for (Index d = 0; !site.draws.empty() && d < size; ++d) {
         Pack m = site.move[d][size];
@@ -346,6 +365,7 @@ class Steering final : public Stage {
   Array rows_, pull_;
   Matrix linear_;
   Vector offset_, inverse_;
+  std::vector<Index> counts_;
   std::vector<const double*> given_;
   std::vector<Pack> v_, m_, plain_, steered_;
 };

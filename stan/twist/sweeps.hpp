@@ -43,6 +43,15 @@ class Sweeps {
     }
   }
 
+  // After a fit: the components that are whole numbers, and were never negative.
+  std::vector<Index> counts() const {
+    std::vector<Index> found;
+    for (Index d = 0; d < size_; ++d) {
+      if (positive_[d]) found.push_back(d);
+    }
+    return found;
+  }
+
  private:
   struct Movement {
     double farthest = 0, mean = 0;  // Over the steps, in sds.

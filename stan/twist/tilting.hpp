@@ -43,24 +43,28 @@ class Tilting final : public ByFamily<Tilting> {
 
   // A tilt only scales a gamma. Where the data pin it down, its shape is raised as well, and its
   // cube root is then drawn from a normal (Wilson and Hilferty 1931). A negative root is wasted.
+  // Another draw may do the work instead, so some particles keep the model's shape.
   Pack log_gamma(Index i, Mask taken, Pack a, GammaTable* table) override {
     const Index k = next(i);
     const Draw& draw = site_->draws.at(k);
     const Pack scale = gamma_scale(draw, pull(k, i), a, kGrowth), mean = a * scale;
     const Pack shape = a + kNarrowing * draw.curvature * mean * mean;
     const Mask narrow = shape > larger(1.3 * a, kLeastShape);
-    const Mask rooted = narrow && !blind(i);
+    const Pack u = load(noise_->row(StepNoise::kUniform, k) + i);
+    const Mask mixed = narrow && !blind(i), rooted = mixed && u > kWide;
 
-    Pack log_x = 0.0, x = 0.0, log_ratio = 0.0;
+    const Pack log_scale = log(scale);
+    Pack log_x = 0.0, x = 0.0;
     if (any(!rooted)) {
-      const Pack u = load(noise_->row(StepNoise::kUniform, k) + i), log_scale = log(scale);
-      log_x = table ? table->log_quantile(u, a[0]) : log_gamma_quantile(u, a);
+      const Pack own = select(mixed && !rooted, u * (1 / kWide), u);
+      log_x = table ? table->log_quantile(own, a[0]) : log_gamma_quantile(own, a);
       log_x += select(blind(i), Pack(0.0), log_scale), x = exp(log_x);
-      log_ratio = x - x / scale - a * log_scale;
     }
+    Pack log_ratio = x - x / scale - a * log_scale;
     if (any(narrow)) {
       const Pack variance = (1. / 9) / shape, sd = sqrt(variance);
-      Pack z = load(noise_->row(StepNoise::kNormal, k) + i), root = 1.0 - variance + sd * z;
+      Pack z = normal_quantile(select(rooted, (u - kWide) * (1 / (1 - kWide)), Pack(0.5)));
+      Pack root = 1.0 - variance + sd * z;
       if (any(narrow && !rooted)) {
         root = select(rooted, root, exp((log_x - log(mean)) * (1. / 3)));
         z = (root - 1.0 + variance) / sd;
@@ -68,10 +72,11 @@ class Tilting final : public ByFamily<Tilting> {
       x = select(rooted, mean * root * root * fabs(root), x), log_x = select(rooted, log(x), log_x);
       const Pack log_q =
           -0.5 * z * z - (log(variance * sd * mean) + 2.0 * log_x) * (1. / 3) - kLogScale;
-      log_ratio = select(narrow,
-                         log_q - ((a - 1.0) * log_x - x -
-                                  (table ? table->log_normaliser(a[0]) : pystanpf::log_gamma(a))),
-                         log_ratio);
+      const Pack log_normaliser = table ? table->log_normaliser(a[0]) : pystanpf::log_gamma(a);
+      const Pack near = log_q - ((a - 1.0) * log_x - x - log_normaliser) + std::log1p(-kWide);
+      const Pack wide = x - x / scale - a * log_scale + std::log(kWide);
+      const Pack both = larger(near, wide) + log(1.0 + exp(-fabs(near - wide)));
+      log_ratio = select(narrow, both, log_ratio);
       log_ratio = select(rooted && root <= 0.0, Pack(kInfinity), log_ratio);
     }
     add_ratio(i, taken, log_ratio);
@@ -81,7 +86,8 @@ class Tilting final : public ByFamily<Tilting> {
 
  private:
   static constexpr double kGrowth = 8;
-  static constexpr double kNarrowing = 0.25;  // Of the best, since a forecast can be wrong.
+  static constexpr double kWide = 0.15;       // The share that keeps the model's shape.
+  static constexpr double kNarrowing = 0.4;   // Of the best, since a forecast can be wrong.
   static constexpr double kLeastShape = 1.5;  // Below it, too many roots would be negative.
   static constexpr double kLogScale = 2.0175508218727822;  // log(3 sqrt(2 pi))
 

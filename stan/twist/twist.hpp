@@ -19,10 +19,9 @@ class Twist {
       : sites_(storage(series.steps(), shape.size)),
         // A resampler that blends would average the unsteered particles away.
         steering_(kernel, shape, sites_, settings.copies(), key) {
-    twist::Sweeps(kernel, series, shape.size)
-        .fit(sites_, kernel.discrete()   ? kCounts
-                     : settings.copies() ? kRough
-                                         : kSmooth);
+    twist::Sweeps sweeps(kernel, series, shape.size);
+    sweeps.fit(sites_, kernel.discrete() ? kCounts : settings.copies() ? kRough : kSmooth);
+    steering_.set_counts(sweeps.counts());
     solver_.solve(sites_);
   }
 
@@ -44,6 +43,7 @@ class Twist {
   // A change in the number of sweeps makes the value jump, which matters only if it is smooth.
   static constexpr twist::Sweeps::Effort kSmooth{12, 12, 0.01, 0}, kRough{3, 10, 1, 0.2};
   static constexpr twist::Sweeps::Effort kCounts{2, 5, 1, 1};
+  static constexpr double kTrust = 0.5;  // A twist that is too wide costs less than one too narrow.
   static constexpr Index kLargestState = 256, kMostBytes = Index{4} << 30, kSpareBytes = 32 << 20;
 
   static Index bytes(Index steps, Index size) {
@@ -69,7 +69,7 @@ class Twist {
 
   twist::StandIn sites_;
   twist::Steering steering_;
-  twist::Solver solver_;
+  twist::Solver solver_{kTrust};
 };
 
 }  // namespace pystanpf
