@@ -49,9 +49,9 @@ def wanted_ess(state: Adaptation, total: int) -> float:
 def refined(
     density: Density, state: Adaptation, total: int, rng: np.random.Generator
 ) -> Adaptation:
-    """Adapt until the mixture rests on enough draws."""
+    """Adapt until the mixture rests on enough draws, given that `total` are to follow."""
     least = least_ess(state.size)
-    goal = min(6 * least, max(total / 4, least))
+    goal = min(6 * least, max(total / 4, 1.5 * least))
     with density.stage("Refining the mixture", "tuning", 3 * goal):
         for _ in range(most_rounds(state.size) // 2):
             if effective_size(state.log_weights) >= goal and (state.power == 1 or not state.rounds):
@@ -68,15 +68,18 @@ def draw(
     *,
     wanted: float,
     fewest: int,
+    by_rounds: bool = False,
 ) -> tuple[Population, Batches]:
     """Draw for a result of this shape, until the ESS is as `wanted` and there are `fewest` draws.
 
-    If the time runs out, return those so far.
+    `by_rounds` makes the batches small, so that the mixture adapts sooner. If the time runs out,
+    return the draws so far.
     """
     chains, total = shape[0], math.prod(shape)
     parts: list[Population] = []
     source = Batches([])
-    count = min(max(total // BATCHES, min(round_size(state.size), total)), LARGEST_BATCH)
+    count = min(round_size(state.size), total)
+    count = min(count if by_rounds else max(count, total // BATCHES), LARGEST_BATCH)
 
     def add_batch() -> Round:
         points = state.mixture.draw(chains * math.ceil(count / chains), rng)

@@ -95,9 +95,8 @@ def draw(
     else:
         if not sd <= screen.COLLAPSED_SD:
             evaluator.progress.warn([screen.of_noise(evaluator, density.settings, sd, points, rng)])
-        state = importance.refined(
-            density, posterior.adaptation, round(effort * request.total), rng
-        )
+        # Dear runs are not spent on the mixture alone. It goes on learning from the draws.
+        state = importance.refined(density, posterior.adaptation, 0 if dear else request.total, rng)
         efficiency = state.rounds[-1].efficiency if state.rounds else 0.6
         fewest = request.total if state.rounds and not dear else 0  # The rest stop at enough.
         wanted = effort * importance.wanted_ess(state, request.total)
@@ -107,7 +106,9 @@ def draw(
         evaluator.workers.forecast(work, 1.15 * runs * weighing + later)
         budget.allot(runs * weighing, later)
         shape = request.chains, request.options.draws
-        raw, source = importance.draw(density, state, shape, rng, wanted=wanted, fewest=fewest)
+        raw, source = importance.draw(
+            density, state, shape, rng, wanted=wanted, fewest=fewest, by_rounds=dear
+        )
         posterior = replace(posterior, adaptation=replace(state, mixture=source.mixtures[-1]))
 
     bridged = bridge(
