@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 
 from pystanpf.density.problem import Array
 from pystanpf.filters.estimator import Density
+from pystanpf.population.checks import Mixing
 from pystanpf.population.members import Population
+from pystanpf.population.weights import Weights
 from pystanpf.running.budget import if_time_allows
 from pystanpf.sources.adaptation import Adaptation, Round, least_ess, most_rounds, round_size
 from pystanpf.sources.mixture import Mixture, effective_size
@@ -60,6 +62,13 @@ def refined(
     return state
 
 
+def _suffices(parts: list[Population], draws: int, rng: np.random.Generator) -> bool:
+    """Tell whether the result would pass its check of ESS. More draws cost less than moves."""
+    raw = Population.joined(parts)
+    mixing = Mixing.of(raw.resampled(Weights.of(raw.log_weights).smoothed, draws, rng).points)
+    return mixing.ess >= min(1.15 * mixing.enough, len(raw.points) * draws / 4)
+
+
 def draw(
     density: Density,
     state: Adaptation,
@@ -68,18 +77,18 @@ def draw(
     *,
     wanted: float,
     fewest: int,
-    by_rounds: bool = False,
+    thrifty: bool = False,
 ) -> tuple[Population, Batches]:
     """Draw for a result of this shape, until the ESS is as `wanted` and there are `fewest` draws.
 
-    `by_rounds` makes the batches small, so that the mixture adapts sooner. If the time runs out,
-    return the draws so far.
+    `thrifty` makes the batches small, so that the mixture adapts sooner, and watches the result's
+    own ESS too. If the time runs out, return the draws so far.
     """
     chains, total = shape[0], math.prod(shape)
     parts: list[Population] = []
     source = Batches([])
     count = min(round_size(state.size), total)
-    count = min(count if by_rounds else max(count, total // BATCHES), LARGEST_BATCH)
+    count = min(count if thrifty else max(count, total // BATCHES), LARGEST_BATCH)
 
     def add_batch() -> Round:
         points = state.mixture.draw(chains * math.ceil(count / chains), rng)
@@ -103,6 +112,8 @@ def draw(
                 ess = effective_size(np.hstack([part.log_weights for part in parts]))
                 needed = 1.05 * drawn * wanted / max(ess, 1)
                 stage.expected = min(max(needed, fewest), MOST_PROPOSED * total)
+                if thrifty and ess >= wanted and not _suffices(parts, shape[1], rng):
+                    wanted, stage.expected = 1.1 * ess, min(1.1 * drawn, MOST_PROPOSED * total)
                 if drawn >= fewest and (ess >= wanted or drawn >= stage.expected):
                     break
                 adapting = state.rounds or last.efficiency < DATED

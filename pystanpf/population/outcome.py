@@ -107,7 +107,7 @@ def draw(
         budget.allot(runs * weighing, later)
         shape = request.chains, request.options.draws
         raw, source = importance.draw(
-            density, state, shape, rng, wanted=wanted, fewest=fewest, by_rounds=dear
+            density, state, shape, rng, wanted=wanted, fewest=fewest, thrifty=dear
         )
         posterior = replace(posterior, adaptation=replace(state, mixture=source.mixtures[-1]))
 

@@ -101,13 +101,11 @@ class MoveFit {
   // Returns whether the centre lived, with all its noise given. It may learn of more noise.
   bool run_move(int t, const Vector& sd, Site& site, const double* forecast, bool learn = true) {
     const Index slots = site.noise.size(), inputs = size_ + slots, draws = site.draws.size();
-    // A whole number that is not tilted has no slope, so its difference must span its spread.
-    const bool jumps = discrete_ && !tilts_;
     nudges_.clear();
     for (Index d = 0; d < size_; ++d) {
-      if (whole_ && jumps) from_[d] = std::round(from_[d]);
-      nudges_.push_back((jumps ? 1 : kNudge) * (whole_ ? std::ceil(sd[d] + kNudge) : sd[d]));
+      nudges_.push_back(kNudge * (whole_ ? std::ceil(sd[d] + kNudge) : sd[d]));
     }
+    // A whole number that is not tilted has no slope, so its difference must span its spread.
     for (Index k = 0; k < slots; ++k) {
       nudges_.push_back(discrete_ && noise_.read_as_uniform(k) ? 1 : kNudge);
     }

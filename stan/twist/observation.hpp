@@ -17,7 +17,6 @@ class ObservationFit {
       : size_(size),
         discrete_(kernel.discrete()),
         whole_(kernel.whole_state()),
-        jumps_(whole_ && !kernel.tilts()),
         probe_(kernel, size),
         reads_(size) {}
 
@@ -54,7 +53,7 @@ class ObservationFit {
     if (discrete_) return fit_skewed(t, covariance, site);
     factorise(covariance, fit_.root);
     const double width = closing_in(t, site.centre, std::sqrt(3.0));
-    if (width > 0) fit_.write(reads(), site);
+    if (width > 0) fit_.write(reads(), kInfinity, site);
     return width > 1;
   }
 
@@ -105,7 +104,7 @@ class ObservationFit {
     }
     factorise(wider_, fit_.root);
     for (int climbs = 0;; ++climbs) {
-      const bool alive = closing_in(t, point_, jumps_ ? 2 : kTangent) > 0;
+      const bool alive = closing_in(t, point_, kTangent) > 0;
       const double slope = alive ? std::sqrt(inner(fit_.slope[0], fit_.slope[0], count)) : 0;
       if (alive && slope < 1e-9) break;
       axis_.resize(count), line_.assign(size_, 0.0);
@@ -122,7 +121,7 @@ class ObservationFit {
       if (peak.top > 2 * kTangent) raise_curvature(slope / peak.top);
       break;
     }
-    fit_.write(reads(), site);
+    fit_.write(reads(), kInfinity, site);
     for (Index d = 0; d < size_; ++d) point_[d] = site.centre[d] - point_[d];
     recentre(site.observation, point_.data(), 1);
     return true;
@@ -202,7 +201,7 @@ class ObservationFit {
   }
 
   const Index size_;
-  const bool discrete_, whole_, jumps_;
+  const bool discrete_, whole_;
   Probe probe_;
   Reads reads_;
   Quadratic fit_;

@@ -79,10 +79,7 @@ class Probe {
     if (!means) round_cloud(previous(0));
     run(*move_[t == 1], t, &noise, means, means);
   }
-  void observe(int t) {
-    if (!tilts_) round_cloud(state(0));
-    run(*observe_, t, nullptr, nullptr, tilts_);
-  }
+  void observe(int t) { run(*observe_, t, nullptr, nullptr, tilts_); }
 
  private:
   void round_cloud(double* cloud) const {

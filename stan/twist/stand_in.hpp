@@ -46,6 +46,12 @@ inline void recentre(Matrix& q, const double* step, double share) {
   for (Index d = 0; d < size; ++d) q[d][size] = q[size][d];
 }
 
+// The noise of a positive state tends to grow with it, so that its logarithm is nearer to a linear
+// Gaussian model. An offset of zero leaves the state as it is.
+PYSTANPF_INLINE Pack warp(Pack x, double offset) {
+  return offset == 0 ? x : log(larger(x, 0.0) + offset);
+}
+
 // A count or gamma draw, near the path. Its value is expected() plus a deviation. Under the model,
 // the saddlepoint approximation gives that deviation the mean -tilt * variance.
 struct Draw {
@@ -64,6 +70,7 @@ struct Draw {
 struct Site {
   // From a fit.
   Vector centre;
+  Vector offset;  // Where it is not zero, the component is warp(x, offset) in place of x.
   Matrix move, loading, residual, observation;  // A, B, R and G.
   Vector noise;                                 // The e at which the move was linearised,
   bool bent = false;                            // and whether it proved not to be linear.
@@ -90,7 +97,7 @@ struct Site {
 
   // A step about which nothing is known, and which therefore is the bootstrap's.
   void clear(Index size) {
-    centre.assign(size, 0.0);
+    centre.assign(size, 0.0), offset.assign(size, 0.0);
     clear_move();
     observation.reset(size + 1, size + 1);
   }
@@ -179,12 +186,12 @@ struct Quadratic {
 
   void reset(Index size) { slope.reset(size, 1), curvature.reset(size, size); }
 
-  // Makes it concave, and sets G.
-  void write(const std::vector<Index>& reads, Site& site) {
+  // Makes it concave, with its peak within `reach` of u = 0 along each axis, and sets G.
+  void write(const std::vector<Index>& reads, double reach, Site& site) {
     const Index size = site.centre.size(), count = reads.size();
     site.observation.reset(size + 1, size + 1);
     scratch_ = curvature;
-    if (!cholesky(scratch_)) clamp();
+    if (reach < kInfinity || !cholesky(scratch_)) clamp(reach);
     solve_upper(root, curvature);
     transpose(curvature, scratch_);
     solve_upper(root, scratch_);
@@ -199,12 +206,13 @@ struct Quadratic {
   }
 
  private:
-  void clamp() {
+  void clamp(double reach) {
     const Index count = slope.rows();
     diagonalise(curvature, axes_);
     scratch_ = axes_;
     for (Index a = 0; a < count; ++a) {
-      for (Index b = 0; b < count; ++b) scratch_[a][b] *= std::fmax(curvature[a][a], 0);
+      const double least = std::fabs(inner(axes_[a], slope[0], count)) / reach;
+      for (Index b = 0; b < count; ++b) scratch_[a][b] *= std::fmax(curvature[a][a], least);
     }
     curvature.reset(count, count);
     add_cross(1, axes_, scratch_, curvature);

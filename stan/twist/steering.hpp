@@ -175,7 +175,7 @@ class Steering final : public Stage {
   // Sets v_ for the particles i, i + 1, ...
   PYSTANPF_INLINE void deviate(const Site& site, const double* cloud, Index i) {
     for (Index d = 0; d < shape_.size; ++d) {
-      v_[d] = load(cloud + d * shape_.lanes + i) - site.centre[d];
+      v_[d] = warp(load(cloud + d * shape_.lanes + i), site.offset[d]) - site.centre[d];
     }
   }
 

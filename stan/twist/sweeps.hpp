@@ -33,14 +33,16 @@ class Sweeps {
     double farthest, mean;
   };
 
-  void fit(StandIn& sites, Effort effort) {
+  // Returns whether the path settled.
+  bool fit(StandIn& sites, Effort effort) {
     filter(sites);
     for (int sweep = 1; sweep <= effort.most; ++sweep) {
       solver_.solve(sites);
       const Movement moved = smooth(sites, sweep <= kFullSweeps ? 1 : 0.5);
-      if (moved.farthest < effort.farthest) return;
-      if (sweep >= effort.usual && moved.mean < effort.mean) return;
+      if (moved.farthest < effort.farthest) return true;
+      if (sweep >= effort.usual && moved.mean < effort.mean) return true;
     }
+    return false;
   }
 
   // After a fit: the components that are whole numbers, and were never negative.
