@@ -72,8 +72,6 @@ def prior_draws(evaluator: Evaluator, count: int, rng: np.random.Generator) -> A
     state = Adaptation(search.mixture_of(modes).under(warp, rng)).settled(density, rng)
     state = importance.refined(density, state, total, rng)
     raw, source = importance.draw(density, state, (1, total), rng, wanted=total / 2, fewest=total)
-    found = bridge(
-        raw, source, density, source.mixtures[-1], total, rng, exchanges=0, sweeps=SWEEPS
-    )
+    found = bridge(raw, source, density, source.mixture, total, rng, exchanges=0, sweeps=SWEEPS)
     points = found.members.flat_points  # Repeats are neighbours.
     return rng.permutation(points[np.arange(count) * len(points) // count])

@@ -12,6 +12,7 @@ from pystanpf.filters.survey import Survey
 from pystanpf.program.settings import UNBIASED, Settings
 
 CALL = 5000.0  # Particle-steps: a new instance of the model, and Python's part.
+DEAR = 1e5  # Particle-steps in a run, past which a fit takes minutes.
 PROPOSALS = {
     "bootstrap": 1.0,
     "optimal": 1.2,
@@ -38,6 +39,10 @@ def of_value(settings: Settings, survey: Survey) -> float:
     if (settings.tries or 1) > 1:  # A trial of each step, and all the tries at one or two.
         cost += UNSORTED * count * (1 + 2 * (settings.tries or 1) / survey.steps)
     return (cost + CALL / survey.steps) * (powers.RUNS if survey.powered else 1)
+
+
+def is_dear(settings: Settings, survey: Survey) -> bool:
+    return of_value(settings, survey) * survey.steps > DEAR
 
 
 def of_gradient(settings: Settings, survey: Survey) -> float:

@@ -161,7 +161,7 @@ def draw_panel(
         values = smoothed.fitted(raw.flat_points, _own_values(units, raw)).reshape(raw.values.shape)
         raw = replace(raw, values=values)
     remedies = 0 if smoothed else request.remedies
-    given = raw, source, density, source.mixtures[-1], draws, rng
+    given = raw, source, density, source.mixture, draws, rng
     bridged = bridge(*given, exchanges=remedies, sweeps=SWEEPS * remedies, checked=not smoothed)
 
     def whole(members: Population) -> Population:

@@ -20,6 +20,7 @@ from pystanpf.population.weights import Weights
 from pystanpf.running.budget import if_time_allows
 from pystanpf.sources.adaptation import Adaptation, Round, least_ess, most_rounds, round_size
 from pystanpf.sources.mixture import Mixture, effective_size
+from pystanpf.sources.surrogate import Screened
 
 # Effective draws to aim for, as a share of those that the user asked for. In a funnel the question
 # is how small a scale can be, and a tail takes more draws than a mean.
@@ -35,12 +36,19 @@ STALE, DATED = 0.1, 0.4
 class Batches:
     """The source: a member's origin is the number of its batch."""
 
-    mixtures: list[Mixture]
+    proposals: list[Mixture | Screened]
+
+    @property
+    def mixture(self) -> Mixture:
+        """The last batch's."""
+        last = self.proposals[-1]
+        return last.mixture if isinstance(last, Screened) else last
 
     def log_density(self, points: Array, origins: NDArray[Any]) -> Array:
         values = np.empty(len(points))
         for origin in np.unique(origins):
-            values[origins == origin] = self.mixtures[origin].log_density(points[origins == origin])
+            own = origins == origin
+            values[own] = self.proposals[origin].log_density(points[own])
         return values
 
 
@@ -91,14 +99,14 @@ def draw(
     count = min(count if thrifty else max(count, total // BATCHES), LARGEST_BATCH)
 
     def add_batch() -> Round:
-        points = state.mixture.draw(chains * math.ceil(count / chains), rng)
-        proposed = state.mixture.log_density(points).reshape(chains, -1)
+        points = state.proposal.draw(chains * math.ceil(count / chains), rng)
+        proposed = state.proposal.log_density(points).reshape(chains, -1)
         part = Population.scored(
-            density, points.reshape(chains, -1, state.size), proposed, rng, len(source.mixtures)
+            density, points.reshape(chains, -1, state.size), proposed, rng, len(source.proposals)
         )
         parts.append(part)
-        source.mixtures.append(state.mixture)
-        return Round(state.mixture, part.flat_points, part.values.ravel())
+        source.proposals.append(state.proposal)
+        return Round(state.proposal, part.flat_points, part.values.ravel())
 
     with density.stage("Drawing", "sampling", total) as stage:
         last = add_batch()

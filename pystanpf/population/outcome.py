@@ -28,9 +28,9 @@ from pystanpf.sources.warp import Warp
 # A round is too small to meet the largest weights, and so flatters the mixture.
 LEAST_EFFICIENCY = 0.1
 UNMEASURED = Evidence(note="The time ran out first.")
-# Past so many particle-steps a run, a fit takes minutes. It then settles for this share of the
-# usual effective size. At the default number of draws, that is what Vehtari et al. (2021) ask for.
-DEAR, THRIFT = 1e5, 2 / 3
+# Dear runs settle for this share of the usual effective size. At the default number of draws, that
+# is still more than Vehtari et al. (2021) ask for.
+THRIFT = 2 / 3
 SWEEPS = 8  # For each further attempt that the user allows.
 
 
@@ -76,7 +76,7 @@ def draw(
     density = Estimator(evaluator, measure.resolve(evaluator, posterior.exact.settings, points))
     weighing, run, sd = density.seconds(points[0]), None, posterior.exact.sd
     warp = posterior.adaptation.mixture.warp
-    dear = cost.of_value(density.settings, posterior.survey) * posterior.survey.steps > DEAR
+    dear = cost.is_dear(density.settings, posterior.survey)
     effort = THRIFT if dear and not by_chains else 1.0
     source: Source
     if by_chains:
@@ -109,7 +109,7 @@ def draw(
         raw, source = importance.draw(
             density, state, shape, rng, wanted=wanted, fewest=fewest, thrifty=dear
         )
-        posterior = replace(posterior, adaptation=replace(state, mixture=source.mixtures[-1]))
+        posterior = replace(posterior, adaptation=replace(state, mixture=source.mixture))
 
     bridged = bridge(
         raw,

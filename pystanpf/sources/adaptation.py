@@ -3,7 +3,7 @@
 A round draws from the mixture q, and weighs each point by one run of an unbiased filter, p̂ / q
 (Tran, Scharth, Pitt and Kohn's IS²). The mixture is then fitted again to the recent rounds. While
 few of those points carry the weight, it is fitted to q^(1 - β) p^β instead, for the largest β that
-leaves enough.
+leaves enough. Where runs are dear, a surrogate takes the place of the weights in that fit.
 """
 
 from __future__ import annotations
@@ -17,10 +17,11 @@ from scipy import optimize, special
 from pystanpf.density.problem import Array
 from pystanpf.filters.estimator import Density, estimates
 from pystanpf.sources.mixture import Mixture, effective_size
-from pystanpf.sources.regression import denoised
+from pystanpf.sources.surrogate import Screened, Surrogate
 
 RECENT = 4  # Rounds that are kept while β < 1. Older ones would hold the mixture back.
 REMEMBERED = 8  # And after that.
+LEARNT = 4  # Times the least effective size, past which a surrogate is not fitted again.
 
 
 def round_size(size: int) -> int:
@@ -50,7 +51,7 @@ def largest_power(log_weights: Array, ess: float) -> float:
 
 @dataclass(frozen=True)
 class Round:
-    proposal: Mixture
+    proposal: Mixture | Screened
     points: Array
     values: Array  # Of the log density.
 
@@ -70,7 +71,12 @@ class Adaptation:
     points: Array = field(default_factory=lambda: np.empty(0))
     log_weights: Array = field(default_factory=lambda: np.empty(0))  # Tempered.
     power: float = 0.0  # β
-    noise: float = 0.0  # The sd of the values, if it is known.
+    noise: float | None = None  # The sd of the values, if a surrogate is to help.
+    screened: Screened | None = None
+
+    @property
+    def proposal(self) -> Mixture | Screened:
+        return self.screened or self.mixture
 
     @property
     def size(self) -> int:
@@ -87,6 +93,8 @@ class Adaptation:
 
         While `exploring`, the fit is to a flatter density, which keeps the far ends of a ridge.
         """
+        if self.screened and effective_size(self.log_weights) > LEARNT * least_ess(self.size):
+            return self
         rounds = (*self.rounds, new)
         points = np.concatenate([r.points for r in rounds])
         values = np.concatenate([r.values for r in rounds])
@@ -95,23 +103,27 @@ class Adaptation:
                 f"Stan rejects all of {len(points)} points near the best so far. Declare each "
                 "parameter's bounds, or give inits= where the model can be evaluated."
             )
-        values = denoised(self.mixture.inward(points)[0], values, self.noise)
         # Together, the rounds are one sample from the average of their proposals.
         each = [math.log(len(r.points)) + r.proposal.log_density(points) for r in rounds]
         proposed = special.logsumexp(each, axis=0)
         wanted = min(least_ess(self.size), np.isfinite(values).sum() / 2)
         power = largest_power(values - proposed, wanted)
+        weighted = points, power * (values - proposed), power
+        if self.noise is not None and np.isfinite(values).mean() > 0.5:
+            guess = Surrogate.fit(points, values, self.noise, self.mixture)
+            screened = Screened.of(self.mixture, guess, rng)
+            kept = rounds[1 - REMEMBERED :]
+            return Adaptation(screened.mixture, kept, *weighted, self.noise, screened)
         flatter = (1 - exploring / max(self.size, 3)) * values - proposed
         mixture = self.mixture.refitted(points, largest_power(flatter, wanted) * flatter, rng)
-        kept = rounds[1 - (REMEMBERED if power == 1 else RECENT) :]
-        return Adaptation(mixture, kept, points, power * (values - proposed), power, self.noise)
+        return Adaptation(mixture, rounds[1 - (REMEMBERED if power == 1 else RECENT) :], *weighted)
 
     def next(
         self, density: Density, rng: np.random.Generator, *, exploring: bool = False
     ) -> Adaptation:
         """Draw a round, and take it in."""
-        points = self.mixture.draw(round_size(self.size), rng)
-        new = Round(self.mixture, points, estimates(density, points, rng))
+        points = self.proposal.draw(round_size(self.size), rng)
+        new = Round(self.proposal, points, estimates(density, points, rng))
         return self.after(new, rng, exploring=exploring)
 
     def settled(self, density: Density, rng: np.random.Generator) -> Adaptation:

@@ -217,9 +217,10 @@ class _Finder:
         evaluator, rng = self._evaluator, self._rng
         exact = self._exact_at(state.pick(POINTS, rng) if points is None else points)
         if modes and self._size <= MANY:
-            state = replace(state, noise=exact.sd).settled(
-                Estimator(evaluator, exact.settings), rng
-            )
+            simple = len(modes) == 1 and not state.mixture.warp
+            if simple and cost.is_dear(exact.settings, self._survey) and exact.sd < math.inf:
+                state = replace(state, noise=exact.sd)
+            state = state.settled(Estimator(evaluator, exact.settings), rng)
             exact = self._exact_at(state.pick(POINTS, rng))
         if len(state.points) and len(modes) < 2:
             region = Region.of_draws(state.pick(100 * self._size, rng), exact.reference.points)

@@ -61,6 +61,14 @@ class Mixture:
     def outward(self, z: Array) -> Array:
         return self.warp.inverse(z) if self.warp else z
 
+    @property
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the covariance of the parts together, taken as normals."""
+        mean = self.shares @ self.means
+        apart = self.means - mean
+        within = np.tensordot(self.shares, self.covariances, 1)
+        return mean, within + (self.shares * apart.T) @ apart
+
     @cached_property
     def _laws(self) -> tuple[Array, list[Any]]:
         """Return the parts' shares and distributions, with the guard's.
@@ -68,9 +76,7 @@ class Mixture:
         Each distribution has unit scale, and comes with the mean and Cholesky factor that place it.
         """
         count, size = self.means.shape
-        mean = self.shares @ self.means
-        apart = self.means - mean
-        whole = np.tensordot(self.shares, self.covariances, 1) + (self.shares * apart.T) @ apart
+        mean, whole = self.moments
         # A t's radius varies as a whole, which in many dimensions would waste most of the draws.
         part, guard = (
             scipy.stats.multivariate_t(np.zeros(size), df=n) for n in (5 + size, GUARD_DEGREES)

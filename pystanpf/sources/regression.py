@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from pystanpf.density.problem import Array
 
 FULL_QUADRATIC = 40  # Parameters. With more, a quadratic leaves out the cross terms.
-AUDIBLE = 0.5  # Nats. Less noise than this costs weights too little to be worth removing.
 
 
 def ridge(plain: Array, extra: Array, values: Array) -> Array:
@@ -42,19 +39,3 @@ def quadratic(z: Array, values: Array) -> tuple[Array, Array, Array]:
     curvature = np.zeros((size, size))
     curvature[a, b] = curvature[b, a] = extra
     return slope, curvature + common * np.eye(size), values - np.hstack([plain, products]) @ fit
-
-
-def denoised(points: Array, values: Array, sd: float) -> Array:
-    """Move the high values towards a quadratic, by as much as noise of this sd could explain.
-
-    A weight's variance grows as exp(sd²), and a regression's only as sd². No value moves by more
-    than two sds, so what is far from quadratic stays so.
-    """
-    size, finite = points.shape[1], np.isfinite(values)
-    high = values > np.quantile(values[finite], 0.9) - size - 4 * (1 + sd)
-    if sd < AUDIBLE or high.sum() < 10 * size:
-        return values
-    z = math.sqrt(high.sum()) * np.linalg.qr(points[high] - points[high].mean(axis=0))[0]
-    residuals, moved = quadratic(z, values[high])[2], values.copy()
-    moved[high] -= (residuals * sd**2 / max(residuals.var(), sd**2)).clip(-2 * sd, 2 * sd)
-    return moved

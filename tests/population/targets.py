@@ -68,4 +68,4 @@ def fit(density, size, seed, prior=None):
     state = importance.refined(density, state, 4000, rng)
     wanted = importance.wanted_ess(state, 4000)
     raw, source = importance.draw(density, state, (4, 1000), rng, wanted=wanted, fewest=4000)
-    return bridge(raw, source, density, source.mixtures[-1], 1000, rng, exchanges=2, sweeps=16)
+    return bridge(raw, source, density, source.mixture, 1000, rng, exchanges=2, sweeps=16)
