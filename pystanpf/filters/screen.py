@@ -19,6 +19,7 @@ from pystanpf.running.evaluator import Evaluator
 # An observation stands out if its log predictive density is below the median by this many nats,
 # and by this many of the other terms' sds.
 OUTLYING_NATS, OUTLYING_SDS = 30.0, 15.0
+REJECTED_NATS = 0.01  # About what rejections take from a log-likelihood, before they are named.
 RATIO_PARTICLES = 1024
 RATIO_ERRORS, RATIO_SLACK = 6.0, 0.02  # How far from 1 a custom proposal's mean ratio may lie.
 FEWEST_PARTICLES = 16
@@ -86,7 +87,8 @@ def rejected_particles(watched: Watched) -> list[str]:
     calls = [call for each in watched for call in each]
     if not (worst := max(calls, key=lambda call: call.invalid.sum(), default=None)):
         return []
-    if worst.invalid.sum() == 0:
+    lost = sum(call.invalid.sum() / call.settings.particles for call in calls) / len(watched)
+    if lost <= REJECTED_NATS:
         return []
     total = sum(call.settings.particles * len(call.invalid) for call in calls)
     share = sum(call.invalid.sum() for call in calls) / total

@@ -74,7 +74,7 @@ def _suffices(parts: list[Population], draws: int, rng: np.random.Generator) -> 
     """Tell whether the result would pass its check of ESS. More draws cost less than moves."""
     raw = Population.joined(parts)
     mixing = Mixing.of(raw.resampled(Weights.of(raw.log_weights).smoothed, draws, rng).points)
-    return mixing.ess >= min(1.15 * mixing.enough, len(raw.points) * draws / 4)
+    return mixing.ess >= min(1.08 * mixing.enough, len(raw.points) * draws / 4)
 
 
 def draw(
