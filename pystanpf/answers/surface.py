@@ -56,9 +56,10 @@ class Surface:
 
         def keys(z: Array) -> Array:
             try:
-                found = [series.key for series in describe(space.problem, space.point(z))]
+                described = describe(space.problem, space.point(z))
             except RuntimeError:
                 return np.array([np.nan])
+            found = [0 if np.isnan(series.y).all() else series.key for series in described]
             if len(found) != calls:
                 return np.array([np.nan])
             return np.array([*found, round(total(space.point(z), -np.ones(calls)), 8)])

@@ -153,7 +153,7 @@ def test_the_score(name):
     assert_mean(slopes, reference.gradient(lambda *p: exact(y, FAMILIES[name][1](*p)), *at))
 
 
-def test_draws_in_a_loop_over_the_state_are_steered_by_their_noise():
+def test_draws_in_a_loop_over_the_state_are_fitted_by_pilot_runs():
     """The loop would never end at a fraction."""
     one_by_one = """int left = x;
     int kept = poisson_rng(r);

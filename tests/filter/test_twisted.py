@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from benchmarks import published
 from pystanpf import Settings
 from tests import harness, reference
 from tests.checks import assert_mean, assert_unbiased, central_differences, over_seeds
@@ -90,6 +91,16 @@ def test_counts():
     y[20] = 35  # Few blind particles reach it.
     exact = reference.counts(y).loglik
     assert_steadier(harness.kernel("counts"), y, (0.75, 2.5), exact, 128, 4)
+
+
+@pytest.mark.skipif(not (published.FOLDER / "dacca").is_dir(), reason="needs the published data")
+def test_pilot_runs_take_over_where_the_sweeps_swing():
+    """On this cholera model the sweeps alone leave a variance of about 3."""
+    file, data, _ = published.load("dacca")
+    kernel, y = harness.Kernel(file.read_text()), np.array(data["y"])
+    ours = values(kernel, y, published.arguments("dacca"), twisted(256), 12)
+    assert ours.var() < 0.5
+    assert abs(ours.mean() - published.LOGLIK["dacca"]) < 1  # That value has an error of its own.
 
 
 def test_regimes():
