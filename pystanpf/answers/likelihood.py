@@ -204,8 +204,7 @@ def _terms(
     """
     calls, runs = chooser.calls, list(found.terms)
     twisted = np.array([f.settings.proposal == "twisted" for f in found.filters])
-    for k in np.flatnonzero(twisted):
-        runs[k] = runs[k][:0]
+    runs = [table[:0] if steered else table for table, steered in zip(runs, twisted, strict=True)]
     if twisted.any():
         with if_time_allows():
             most = [
