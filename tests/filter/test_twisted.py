@@ -93,6 +93,7 @@ def test_counts():
     assert_steadier(harness.kernel("counts"), y, (0.75, 2.5), exact, 128, 4)
 
 
+@pytest.mark.skipif(harness.SANITIZE, reason="is too long for the sanitizers")
 @pytest.mark.skipif(not (published.FOLDER / "dacca").is_dir(), reason="needs the published data")
 def test_pilot_runs_take_over_where_the_sweeps_swing():
     """On this cholera model the sweeps alone leave a variance of about 3."""
