@@ -12,7 +12,7 @@ from pystanpf.filters.survey import Survey
 from pystanpf.program.settings import UNBIASED, Settings
 
 CALL = 5000.0  # Particle-steps: a new instance of the model, and Python's part.
-DEAR = 1e5  # Particle-steps in a run, past which a fit takes minutes.
+DEAR = 1e5  # Particle-steps in a run, past which a fit with four states or more takes minutes.
 PROPOSALS = {
     "bootstrap": 1.0,
     "optimal": 1.2,
@@ -42,7 +42,7 @@ def of_value(settings: Settings, survey: Survey) -> float:
 
 
 def is_dear(settings: Settings, survey: Survey) -> bool:
-    return of_value(settings, survey) * survey.steps > DEAR
+    return of_value(settings, survey) * survey.steps * min(survey.state_size / 4, 1) > DEAR
 
 
 def of_gradient(settings: Settings, survey: Survey) -> float:
