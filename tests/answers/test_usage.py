@@ -237,6 +237,16 @@ def test_bad_input_names_its_cause(nile, call, error, message):
         call(*nile)
 
 
+def test_dates_that_came_as_text_plot_with_their_forecast(nile):
+    days = np.datetime_as_string(np.datetime64("2020-01-01") + np.arange(100)).tolist()
+    labels = {"coords": {"day": days}, "dims": {"y": ["day"]}}
+    fit = pystanpf.sample(nile[0], exact.NILE_DATA, seed=1, **labels)
+    ahead = pystanpf.forecast(nile[0], fit, 2, draws=40, seed=1)
+    assert ahead.day.values[0] - ahead.past.values[-1] == np.timedelta64(1, "D")
+    assert len(pystanpf.plot_forecast(ahead).lines[1].get_xdata()) == np.isfinite(exact.NILE).sum()
+    pyplot.close("all")
+
+
 def test_the_plots_show_the_results(nile):
     ahead = pystanpf.forecast(*nile, 3, seed=1)
     ax = pystanpf.plot_forecast(ahead, history=10, actual=[1, 2, 3])
