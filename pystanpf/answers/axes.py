@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pystanpf.answers.kinds import Kinds
 from pystanpf.density.problem import Array
 from pystanpf.density.questions import Series
-from pystanpf.results.labels import continued, is_labelled
+from pystanpf.results.labels import as_times, continued, is_labelled
 
 if TYPE_CHECKING:
     import xarray
@@ -85,7 +85,8 @@ class Axes:
         if dim is None:
             axis = Axis.numbered(default + "_" * (default in self._taken), size)
         else:
-            axis = Axis(dim, found[dim].values, dict(found[dim].attrs)).part(0, size)
+            labels = as_times(found[dim].values) if default == "time" else found[dim].values
+            axis = Axis(dim, labels, dict(found[dim].attrs)).part(0, size)
         self._taken.add(axis.name)
         return axis
 

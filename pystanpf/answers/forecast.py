@@ -112,8 +112,6 @@ def forecast(
         arrays["y"] = axes.observations(chosen.by_chain(stacked(y, widths, steps)), time, leading)
     seen = stacked([[series.y.ravel() for series in past.calls]], widths, max(ends))[0]
     seen[(seen == -1) & kinds.whole_y] = np.nan
-    # As the future is labelled, so that dates which came as text are dates on both sides.
-    labels = axes.time.part(0, len(axes.time.labels) + 1).labels[:-1]
-    before = Axis("past", labels, axes.time.attrs)
+    before = Axis("past", axes.time.labels, axes.time.attrs)
     arrays["observed"] = axes.observations(seen, before, {})
     return xarray.Dataset(arrays, coords, {"time": axes.time.name, "seed": call.seed})

@@ -70,7 +70,6 @@ def prior_draws(evaluator: Evaluator, count: int, rng: np.random.Generator) -> A
     modes = search.search(density, [start], rng, density.slopes if len(sds) > MANY else None)
     warp = find_warp(prior.value_and_gradient, modes[0].mean, modes[0].root @ modes[0].root.T)
     state = Adaptation(search.mixture_of(modes).under(warp, rng)).settled(density, rng)
-    state = importance.refined(density, state, total, rng)
     raw, source = importance.draw(density, state, (1, total), rng, wanted=total / 2, fewest=total)
     found = bridge(raw, source, density, source.mixture, total, rng, exchanges=0, sweeps=SWEEPS)
     points = found.members.flat_points  # Repeats are neighbours.

@@ -141,10 +141,7 @@ def draw_panel(
     smoothed = Smoothed(units) if found.smoothed else None
     density: Density = smoothed or units
     state = Adaptation(search.mixture_of([found.cloud])).settled(density, rng)
-    price = tuner.cost(tuner.effort)
-    if price < CHEAP:  # Otherwise the draws themselves refine it.
-        state = importance.refined(density, state, request.total, rng)
-    share = CHEAP_SHARE if price < CHEAP else EFFECTIVE_SHARE
+    share = CHEAP_SHARE if tuner.cost(tuner.effort) < CHEAP else EFFECTIVE_SHARE
     wanted = max(share * request.total, min(request.total, FEWEST_EFFECTIVE))
     each = evaluator.seconds(units.tries, SETTINGS, found.cloud.mean)
     runs = round(

@@ -21,8 +21,8 @@ from pystanpf.running.evaluator import Evaluator
 from pystanpf.sources import chains
 from pystanpf.sources.chains import Run
 from pystanpf.sources.locate import MANY, Posterior
+from pystanpf.sources.mixture import Mixture
 from pystanpf.sources.request import Request
-from pystanpf.sources.warp import Warp
 
 # With many parameters, NUTS is the source if one draw from the mixture is worth less than this.
 # A round is too small to meet the largest weights, and so flatters the mixture.
@@ -75,9 +75,8 @@ def draw(
     budget, pseudo_marginal = evaluator.workers.budget, request.options.sampler == "pmmh"
     density = Estimator(evaluator, measure.resolve(evaluator, posterior.exact.settings, points))
     weighing, run, sd = density.seconds(points[0]), None, posterior.exact.sd
-    warp = posterior.adaptation.mixture.warp
-    dear = cost.is_dear(density.settings, posterior.survey)
-    effort = THRIFT if dear and not by_chains else 1.0
+    mixture, error = posterior.adaptation.mixture, 0.0
+    effort = THRIFT if cost.is_dear(density.settings, posterior.survey) and not by_chains else 1.0
     source: Source
     if by_chains:
         used = chains.chain_filter(posterior, request, rng)
@@ -86,7 +85,7 @@ def draw(
         sd = used.quality.value_sd
         if not weighed:
             budget.allot()
-            return _with_evidence(Outcome(evaluator, run, None, used.settings, sd), warp, rng)
+            return _with_evidence(Outcome(evaluator, run, None, used.settings, sd), mixture, rng)
         budget.allot()
         proposed = run.own_values()
         budget.allot(weighing, generating)
@@ -95,10 +94,9 @@ def draw(
     else:
         if not sd <= screen.COLLAPSED_SD:
             evaluator.progress.warn([screen.of_noise(evaluator, density.settings, sd, points, rng)])
-        # Dear runs are not spent on the mixture alone. It goes on learning from the draws.
-        state = importance.refined(density, posterior.adaptation, 0 if dear else request.total, rng)
+        state = posterior.adaptation
         efficiency = state.rounds[-1].efficiency if state.rounds else 0.6
-        fewest = request.total if state.rounds and not dear else 0  # The rest stop at enough.
+        fewest = request.total if state.rounds and effort == 1 else 0  # The rest stop at enough.
         wanted = effort * importance.wanted_ess(state, request.total)
         runs = min(wanted / efficiency, importance.MOST_PROPOSED * request.total)
         runs, later = max(round(runs), fewest), 0.7 * request.total * generating
@@ -106,16 +104,14 @@ def draw(
         evaluator.workers.forecast(work, 1.15 * runs * weighing + later)
         budget.allot(runs * weighing, later)
         shape = request.chains, request.options.draws
-        raw, source = importance.draw(
-            density, state, shape, rng, wanted=wanted, fewest=fewest, thrifty=dear
-        )
-        posterior = replace(posterior, adaptation=replace(state, mixture=source.mixture))
+        raw, source = importance.draw(density, state, shape, rng, wanted=wanted, fewest=fewest)
+        mixture, error = source.mixture, source.error
 
     bridged = bridge(
         raw,
         source,
         density,
-        posterior.adaptation.mixture,
+        mixture,
         min(request.options.draws, raw.values.shape[1]) if budget.cut else request.options.draws,
         rng,
         exchanges=0 if request.exact else request.remedies,
@@ -123,7 +119,8 @@ def draw(
         effort=effort,
     )
     assert isinstance(bridged.density, Estimator)
-    return _with_evidence(Outcome(evaluator, run, bridged, bridged.density.settings, sd), warp, rng)
+    outcome = Outcome(evaluator, run, bridged, bridged.density.settings, sd)
+    return _with_evidence(outcome, mixture, rng, error)
 
 
 def _source(
@@ -143,7 +140,10 @@ def _source(
     return replace(posterior, adaptation=tried) if len(state.points) == 0 else posterior, False
 
 
-def _with_evidence(outcome: Outcome, warp: Warp | None, rng: np.random.Generator) -> Outcome:
+def _with_evidence(
+    outcome: Outcome, mixture: Mixture, rng: np.random.Generator, error: float = 0.0
+) -> Outcome:
+    """`error` is that of the source's own integral."""
     evaluator, run, bridged = outcome.evaluator, outcome.run, outcome.bridged
     draws = outcome.points.reshape(-1, evaluator.problem.size)
     if bridged is None and run is not None and run.sampler != "pmmh":
@@ -152,11 +152,11 @@ def _with_evidence(outcome: Outcome, warp: Warp | None, rng: np.random.Generator
         argument = "correct" if run and bridged else "settings"
         evaluator.progress.warn(screen.of_proposal(evaluator, outcome.exact, draws, argument, rng))
         if bridged and not run and not bridged.sweeps:
-            whole = evidence.of_weights(bridged.raw.log_weights)
+            whole = evidence.of_weights(bridged.raw.log_weights).over(Evidence(0.0, error))
         else:
             values = bridged.members.values if bridged else run.own_values()  # type: ignore[union-attr]
             density = Estimator(evaluator, outcome.exact)
-            whole = evidence.of_members(density, outcome.points, values, warp, rng)
+            whole = evidence.of_members(density, outcome.points, values, mixture.warp, rng)
         return normalised(outcome, whole, rng)
     return outcome
 

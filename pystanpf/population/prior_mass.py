@@ -149,7 +149,6 @@ def _by_mixture(part: _Part, rng: np.random.Generator) -> Evidence:
     modes = search.search(part, [start], rng, part.slopes if len(sds) > 12 else None)
     warp = find_warp(part.slope, modes[0].mean, modes[0].root @ modes[0].root.T)
     state = Adaptation(search.mixture_of(modes).under(warp, rng)).settled(part, rng)
-    state = importance.refined(part, state, DRAWS, rng)
     log_weights = importance.draw(part, state, (1, DRAWS), rng, wanted=0, fewest=DRAWS)[
         0
     ].log_weights

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -58,6 +59,14 @@ def is_labelled(axis: str, labels: NDArray[Any]) -> bool:
     return "_dim_" not in axis or not np.array_equal(labels, np.arange(len(labels)))
 
 
+def as_times(labels: NDArray[Any]) -> NDArray[Any]:
+    """Read text as dates, if it all is in ISO form."""
+    if labels.dtype.kind in "OU":
+        with contextlib.suppress(ValueError):
+            return np.asarray(pd.to_datetime(labels, format="ISO8601"))
+    return labels
+
+
 def continued(labels: NDArray[Any], size: int, period: str | None = None) -> NDArray[Any]:
     """Extend the labels of a time axis to `size`, at their own frequency.
 
@@ -66,10 +75,7 @@ def continued(labels: NDArray[Any], size: int, period: str | None = None) -> NDA
     """
     ahead = np.arange(1, size - len(labels) + 1)
     if labels.dtype.kind in "OU":
-        try:
-            labels = pd.to_datetime(labels, format="ISO8601").to_numpy()
-        except ValueError:
-            return np.array([*labels, *(f"+{k}" for k in ahead)])
+        return np.array([*labels, *(f"+{k}" for k in ahead)])
     if labels.dtype.kind != "M":
         gaps = np.sort(np.diff(labels))
         return np.r_[labels, labels[-1] + ahead * (gaps[len(gaps) // 2] if len(gaps) else 1)]

@@ -27,7 +27,7 @@ from pystanpf.density.problem import Array
 from pystanpf.program.files import read_json, write_json
 
 FORMAT = 1
-METHOD = 1  # Raise it when a seed no longer sets the same tasks.
+METHOD = 2  # Raise it when a seed no longer sets the same tasks.
 SAVE_EVERY = 1.0  # Seconds, within a batch.
 
 

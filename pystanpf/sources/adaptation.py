@@ -64,19 +64,18 @@ class Round:
 
 @dataclass(frozen=True)
 class Adaptation:
-    """A mixture, and the weighted points that it was last fitted to."""
+    """A proposal, and the weighted points that it was last fitted to."""
 
-    mixture: Mixture
+    proposal: Mixture | Screened
     rounds: tuple[Round, ...] = ()
     points: Array = field(default_factory=lambda: np.empty(0))
     log_weights: Array = field(default_factory=lambda: np.empty(0))  # Tempered.
     power: float = 0.0  # β
     noise: float | None = None  # The sd of the values, if a surrogate is to help.
-    screened: Screened | None = None
 
     @property
-    def proposal(self) -> Mixture | Screened:
-        return self.screened or self.mixture
+    def mixture(self) -> Mixture:
+        return self.proposal if isinstance(self.proposal, Mixture) else self.proposal.mixture
 
     @property
     def size(self) -> int:
@@ -93,7 +92,8 @@ class Adaptation:
 
         While `exploring`, the fit is to a flatter density, which keeps the far ends of a ridge.
         """
-        if self.screened and effective_size(self.log_weights) > LEARNT * least_ess(self.size):
+        learnt = effective_size(self.log_weights) > LEARNT * least_ess(self.size)
+        if learnt and isinstance(self.proposal, Screened):
             return self
         rounds = (*self.rounds, new)
         points = np.concatenate([r.points for r in rounds])
@@ -112,8 +112,7 @@ class Adaptation:
         if self.noise is not None and np.isfinite(values).mean() > 0.5:
             guess = Surrogate.fit(points, values, self.noise, self.mixture)
             screened = Screened.of(self.mixture, guess, rng)
-            kept = rounds[1 - REMEMBERED :]
-            return Adaptation(screened.mixture, kept, *weighted, self.noise, screened)
+            return Adaptation(screened, rounds[1 - REMEMBERED :], *weighted, self.noise)
         flatter = (1 - exploring / max(self.size, 3)) * values - proposed
         mixture = self.mixture.refitted(points, largest_power(flatter, wanted) * flatter, rng)
         return Adaptation(mixture, rounds[1 - (REMEMBERED if power == 1 else RECENT) :], *weighted)

@@ -8,8 +8,8 @@ the prior has a funnel, the parts live in the variables of a warp.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy
@@ -21,6 +21,9 @@ from pystanpf.sources.warp import Warp
 MOST_PARTS = 10
 DRAWS_A_PARAMETER = 3  # Effective draws for each number that a fit estimates.
 EM_STEPS = 12
+# The points that an earlier covariance counts as, beyond one a parameter: of a lone part, and of
+# one among several, which could leave holes between them.
+INERTIA = 2, 20
 EVEN_SHARE = 0.1  # Is split evenly among the parts, so that a small mode keeps being visited.
 GUARD_SHARE, GUARD_SCALE, GUARD_DEGREES = 0.06, 1.5, 3.0
 SCOUT_SHARE, SCOUT_SCALE = 0.15, 2.5
@@ -34,6 +37,15 @@ def effective_size(log_weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
+@cache
+def _standard(size: int) -> list[Any]:
+    """Return the laws of a part and of the guard, at unit scale.
+
+    A t's radius varies as a whole, which in many dimensions would waste most of the draws.
+    """
+    return [scipy.stats.multivariate_t(np.zeros(size), df=n) for n in (4 + size, GUARD_DEGREES)]
+
+
 @dataclass(frozen=True)
 class Mixture:
     """The arrays are indexed by part, and leave out the guard."""
@@ -42,6 +54,7 @@ class Mixture:
     means: Array
     covariances: Array
     warp: Warp | None = None
+    error: ClassVar[float] = 0.0  # Of its integral.
 
     @classmethod
     def of_draws(cls, draws: Array, rng: np.random.Generator, warp: Warp | None = None) -> Mixture:
@@ -70,46 +83,37 @@ class Mixture:
         return mean, within + (self.shares * apart.T) @ apart
 
     @cached_property
-    def _laws(self) -> tuple[Array, list[Any]]:
-        """Return the parts' shares and distributions, with the guard's.
-
-        Each distribution has unit scale, and comes with the mean and Cholesky factor that place it.
-        """
+    def _laws(self) -> tuple[Array, Array, Array]:
+        """Return the shares, the means and the Cholesky factors. The guard's come last."""
         count, size = self.means.shape
         mean, whole = self.moments
-        # A t's radius varies as a whole, which in many dimensions would waste most of the draws.
-        part, guard = (
-            scipy.stats.multivariate_t(np.zeros(size), df=n) for n in (5 + size, GUARD_DEGREES)
-        )
-        laws = [(part, *placed) for placed in zip(self.means, self.covariances, strict=True)]
-        laws.append((guard, mean, GUARD_SCALE**2 * whole))
-        extra = [GUARD_SHARE]
+        extra = [(GUARD_SHARE, GUARD_SCALE**2 * whole)]
         if self.warp:  # A scout goes far along the scales, and is ordinary in all else.
             scales = np.isin(np.arange(size), self.warp.scales)
             apart = np.where(np.equal.outer(scales, scales), whole, 0)
-            laws.append((part, mean, apart * np.where(scales, SCOUT_SCALE**2, 1)))
-            extra.append(SCOUT_SHARE)
-        shares = (1 - sum(extra)) * ((1 - EVEN_SHARE) * self.shares + EVEN_SHARE / count)
-        return np.r_[shares, extra], [(law, m, np.linalg.cholesky(c)) for law, m, c in laws]
+            extra.insert(0, (SCOUT_SHARE, apart * np.where(scales, SCOUT_SCALE**2, 1)))
+        others, covariances = zip(*extra, strict=True)
+        shares = (1 - sum(others)) * ((1 - EVEN_SHARE) * self.shares + EVEN_SHARE / count)
+        means = np.vstack([self.means, *[mean] * len(extra)])
+        return np.r_[shares, others], means, np.linalg.cholesky([*self.covariances, *covariances])
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        shares, laws = self._laws
+        shares, means, factors = self._laws
         parts = rng.choice(len(shares), count, p=shares)
-        points = np.empty((count, self.means.shape[1]))
-        for k, (law, mean, factor) in enumerate(laws):
-            if number := int((parts == k).sum()):
-                points[parts == k] = mean + law.rvs(number, rng).reshape(number, -1) @ factor.T
+        points = np.empty((count, size := means.shape[1]))
+        for k in np.unique(parts):
+            z = _standard(size)[int(k == len(shares) - 1)].rvs(int((parts == k).sum()), rng)
+            points[parts == k] = means[k] + z.reshape(-1, size) @ factors[k].T
         return self.outward(points)
 
     def log_density(self, points: Array) -> Array:
-        shares, laws = self._laws
+        shares, means, factors = self._laws
         z, log_jacobians = self.inward(points)
-        each = [
-            np.atleast_1d(law.logpdf((z - mean) @ np.linalg.inv(factor).T))
-            - np.log(np.diag(factor)).sum()
-            for law, mean, factor in laws
-        ]
-        return np.asarray(special.logsumexp(each + np.log(shares)[:, None], axis=0) + log_jacobians)
+        white = (z - means[:, None]) @ np.linalg.inv(factors).swapaxes(1, 2)
+        part, guard = _standard(z.shape[1])
+        each = np.append(part.logpdf(white[:-1]), guard.logpdf(white[-1:])).reshape(len(shares), -1)
+        each += (np.log(shares) - np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1))[:, None]
+        return np.asarray(special.logsumexp(each, axis=0) + log_jacobians)
 
     def refitted(self, points: Array, log_weights: Array, rng: np.random.Generator) -> Mixture:
         """Fit to weighted points from here, with more parts if the points can support them."""
@@ -178,5 +182,6 @@ def _shrunk(seen: Array, earlier: Array, counts: Array) -> Array:
     change = np.linalg.solve(earlier, seen) - np.eye(size)
     distances = np.einsum("kij,kji->k", change, change)
     by_noise = (size * (size + 1) - 4) / counts / np.maximum(distances, 1e-12)
-    kept = np.clip(by_noise, (size + 2) / (counts + size + 2), 1)[:, None, None]
+    inertia = size + INERTIA[len(counts) > 1]
+    kept = np.clip(by_noise, inertia / (counts + inertia), 1)[:, None, None]
     return np.asarray(kept * earlier + (1 - kept) * seen)

@@ -79,7 +79,8 @@ class Screened:
     mixture: Mixture
     guess: Surrogate
     ceiling: float  # The guessed log weight at which a draw is sure to be kept.
-    accepted: float  # The chance of that, over the mixture.
+    accepted: float  # The chance of that, over the mixture,
+    error: float  # and its relative standard error.
 
     @classmethod
     def of(cls, mixture: Mixture, guess: Surrogate, rng: np.random.Generator) -> Screened:
@@ -90,7 +91,9 @@ class Screened:
             ceiling = _ceiling(log_weights)
             if refits:
                 mixture = mixture.refitted(points, np.minimum(log_weights, ceiling), rng)
-        return cls(mixture, guess, ceiling, np.exp(np.minimum(log_weights - ceiling, 0)).mean())
+        chances = np.exp(np.minimum(log_weights - ceiling, 0))
+        error = chances.std() / chances.mean() / math.sqrt(len(chances))
+        return cls(mixture, guess, ceiling, chances.mean(), error)
 
     def _log_chance(self, points: Array, proposed: Array) -> Array:
         return np.minimum(_guessed_weights(self.guess, points, proposed) - self.ceiling, 0)

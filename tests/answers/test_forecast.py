@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pystanpf
-from pystanpf.results.labels import as_coordinates, continued
+from pystanpf.results.labels import as_coordinates, as_times, continued
 from tests.answers.common import fit_at, ragged
 from tests.support import build
 
@@ -103,7 +103,7 @@ def test_each_series_of_a_ragged_panel_goes_on_from_its_own_end():
 )
 def test_labels_go_on(labels, expected):
     held = as_coordinates("t", labels)["t"]
-    found = continued(held.values, len(labels) + 2, held.attrs.get("period"))[-2:]
+    found = continued(as_times(held.values), len(labels) + 2, held.attrs.get("period"))[-2:]
     assert [str(label)[:10] for label in found] == expected
 
 

@@ -65,7 +65,6 @@ def fit(density, size, seed, prior=None):
     modes = modes_of(density, size, rng)
     warp = prior and find_warp(prior, modes[0].mean, modes[0].root @ modes[0].root.T)
     state = Adaptation(search.mixture_of(modes).under(warp, rng)).settled(density, rng)
-    state = importance.refined(density, state, 4000, rng)
     wanted = importance.wanted_ess(state, 4000)
     raw, source = importance.draw(density, state, (4, 1000), rng, wanted=wanted, fewest=4000)
     return bridge(raw, source, density, source.mixture, 1000, rng, exchanges=2, sweeps=16)

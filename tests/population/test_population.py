@@ -10,7 +10,8 @@ from pystanpf.population import checks, evidence, importance, moves
 from pystanpf.population.bridge import bridge
 from pystanpf.population.members import Population
 from pystanpf.sources import search
-from pystanpf.sources.mixture import Mixture
+from pystanpf.sources.adaptation import Adaptation
+from pystanpf.sources.mixture import Mixture, effective_size
 from tests.inference.cases import errors_off
 from tests.population.targets import Noisy, fit, modes_of, normal, slope_of
 
@@ -32,7 +33,7 @@ def drawn_from(mixture, density, rng):
     points = mixture.draw(4000, rng)
     proposed = mixture.log_density(points).reshape(4, -1)
     raw = Population.scored(density, points.reshape(4, 1000, -1), proposed, rng)
-    return raw, importance.Batches([mixture])
+    return raw, importance.Batches([mixture], np.zeros(1), mixture)
 
 
 def worst_error(points):
@@ -85,6 +86,30 @@ def test_even_weights_take_one_step():
     assert worst_error(result.members.points) < 4
     found = evidence.of_weights(result.raw.log_weights)
     assert abs(found.log_value) < 4 * found.error < 0.1
+
+
+def from_a_narrow_start(seed):
+    start = Adaptation(one_part(1, 0.3, 3))
+    rng = np.random.default_rng(seed)
+    return importance.draw(Noisy(skewed), start, (4, 250), rng, wanted=0, fewest=1000)
+
+
+def test_poor_early_batches_spoil_nothing(monkeypatch):
+    """Equal shares are the control."""
+    weights = [from_a_narrow_start(seed)[0].log_weights for seed in range(20)]
+    integrals = np.exp([evidence.of_weights(each).log_value for each in weights])
+    assert abs(integrals.mean() - 1) < 4 * integrals.std() / np.sqrt(20) < 0.06
+    monkeypatch.setattr(importance._Pool, "_log_efficiencies", lambda s: np.zeros(len(s._parts)))
+    control = [from_a_narrow_start(seed)[0].log_weights for seed in range(20)]
+    ours, theirs = (np.median(list(map(effective_size, each))) for each in (weights, control))
+    assert ours > 2 * theirs
+
+
+def test_the_source_knows_each_members_density():
+    raw, source = from_a_narrow_start(1)
+    assert len(set(source.log_shares)) > 2
+    found = source.log_density(raw.flat_points, raw.origins.ravel())
+    assert found == pytest.approx(raw.proposed.ravel())
 
 
 def test_a_poor_source_takes_small_steps():

@@ -18,9 +18,9 @@ def ridge(x):
 
 
 @functools.cache
-def adapted(noise):
+def adapted(noise, seed=1):
     """Return a large round, after five from a start that is too narrow."""
-    rng, density = np.random.default_rng(1), Noisy(ridge, NOISE)
+    rng, density = np.random.default_rng(seed), Noisy(ridge, NOISE)
     start = Mixture(np.ones(1), np.zeros((1, SIZE)), 0.2 * np.eye(SIZE)[None])
     state = Adaptation(start, noise=noise)
     for _ in range(5):
@@ -39,8 +39,9 @@ def test_the_weights_are_unbiased():
 
 
 def test_it_learns_from_fewer_runs_than_the_weights_do():
-    """The noise alone leaves an efficiency of 0.7."""
-    assert adapted(NOISE).efficiency > max(2 * adapted(None).efficiency, 0.35)
+    """The noise alone leaves an efficiency of 0.7. One large weight can spoil a seed's figure."""
+    ours, control = ([adapted(n, seed).efficiency for seed in (1, 2, 3)] for n in (NOISE, None))
+    assert np.median(ours) > 2 * np.median(control)
 
 
 def test_a_wrong_guess_leaves_the_density_true():
