@@ -21,6 +21,7 @@ from pystanpf.sources.surrogate import Screened, Surrogate
 
 RECENT = 4  # Rounds that are kept while β < 1. Older ones would hold the mixture back.
 REMEMBERED = 8  # And after that.
+ENOUGH_POWER = 0.8
 LEARNT = 4  # Times the least effective size, past which a surrogate is not fitted again.
 
 
@@ -126,11 +127,11 @@ class Adaptation:
         return self.after(new, rng, exploring=exploring)
 
     def settled(self, density: Density, rng: np.random.Generator) -> Adaptation:
-        """Go on until the weights need no tempering."""
+        """Go on until the weights need no tempering, or little if a surrogate leads the fit."""
         state, count = self, round_size(self.size)
         with density.stage("Fitting the mixture", "tuning", 3 * count) as stage:
             for _ in range(most_rounds(self.size)):
-                if state.power == 1:
+                if state.power >= (1 if isinstance(state.proposal, Mixture) else ENOUGH_POWER):
                     break
                 state = state.next(density, rng, exploring=True)
                 # The power tends to double in each round or two.
