@@ -24,12 +24,16 @@ from pystanpf.running.evaluator import Evaluator
 
 MOST_DISTORTION = 0.2
 MOST_DRIFT = 1.0  # Beyond, NUTS barely moves.
+MOST_SLIP = 0.02  # A gradient's error per sd. Beyond, a line search fails short of the mode.
 REFERENCE_SD = 0.06
 MOST_PARTICLES = 16384  # Beyond, `sample` is the better advice.
 
 
 class FixedChoice:
-    """Fills in what `given` leaves open. If `smooth`, the filter's value must not jump."""
+    """Fills in what `given` leaves open.
+
+    If `smooth`, the filter's value must not jump, and the gradient must be that value's own.
+    """
 
     def __init__(
         self,
@@ -60,7 +64,7 @@ class FixedChoice:
         for settings in self._candidates(particles):
             found = self.measured(settings)
             self.least = min(self.least, found.quality.distortion)
-            if found.quality.drift <= MOST_DRIFT and not found.rough:
+            if found.quality.drift <= MOST_DRIFT and not found.rough and not self._slips(settings):
                 return found
             if found.quality.drift <= MOST_DRIFT and not self._smooth:
                 rough.append(found)
@@ -92,6 +96,14 @@ class FixedChoice:
                 settings = replace(self._rules[settings.proposal], particles=settings.particles)
             drift = measure.drift(evaluator, settings, few, self._rng())
         return ChainFilter(settings, Quality(math.nan, drift, distortion))
+
+    def _slips(self, settings: Settings) -> bool:
+        """The gradient holds a twist fixed, and it leaps at each kink of `continuous`."""
+        if not self._smooth:
+            return False
+        few = self._reference.points[: len(self._reference.points) // 3]
+        error = measure.drift(self._evaluator, settings, few, self._rng(), measure.NUDGE)
+        return error > MOST_SLIP * measure.NUDGE
 
     def _price(self, settings: Settings) -> float:
         return cost.of_gradient(settings, self._survey)

@@ -123,14 +123,18 @@ def _unexplained(target: Target, along: tuple[Array, Array, Array]) -> float:
 
 
 def drift(
-    evaluator: Evaluator, settings: Settings, points: Array, rng: np.random.Generator
+    evaluator: Evaluator,
+    settings: Settings,
+    points: Array,
+    rng: np.random.Generator,
+    length: float = 1.0,
 ) -> float:
     """Measure the error in energy that the filter adds to a path, whatever the step size.
 
     It has three sources: jumps in the value, and noise and bias in the gradient.
     """
     pairs = zip(points, np.roll(points, 1, axis=0), strict=True)
-    paths = [(a, (b - a) / math.sqrt(2), SIMPSON) for a, b in pairs]
+    paths = [(a, length * (b - a) / math.sqrt(2), SIMPSON) for a, b in pairs]
     errors = evaluator.map(_unexplained, settings, paths, fresh_seeds(rng, len(paths)))
     return typical(np.array(errors))
 

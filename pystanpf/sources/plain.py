@@ -29,7 +29,8 @@ from pystanpf.sources.locate import Posterior, locate
 from pystanpf.sources.options import Options
 
 POINTS = 48  # At which a filter is judged.
-NEAR_MODE = 0.02  # In posterior sds.
+NEAR_MODE = 0.1  # In posterior sds: half of what the filter itself may move it by.
+FEWEST_TO_CLIMB = 256  # Particles. A ripple moves a mode more than a mean, and a climb is short.
 # A user who gives any of these has taken charge of the warm-up.
 _ADAPTATION = ("step_size", "adapt_engaged", *nuts.STAN_ADAPTATION)
 
@@ -68,12 +69,14 @@ def prepared(model: Built, method: str, arguments: Arguments) -> tuple[Arguments
         evaluator.progress.note(f"The filter is {choice.describe(used.settings)}.")
         arguments["data"] = {**data, "pf": used.settings.vector}
         count = arguments.get("chains", 4) if method == "sample" else arguments.get("num_paths", 4)
-        if not starts:
+        if in_bulk := not starts:
             starts = chains.starts_for(evaluator, posterior.region, used.settings, count)
             arguments |= _inits(method, arguments, list(map(problem.as_variables, starts)))
         if method == "sample" and not any(name in arguments for name in _ADAPTATION):
-            arguments |= _dynamics(posterior, used, arguments, (starts * count)[:count], rng)
-        if method in ("optimize", "laplace_sample") and used.settings.resampling != "moments":
+            chain_starts = (starts * count)[:count]
+            arguments |= _dynamics(posterior, used, arguments, chain_starts, rng, in_bulk=in_bulk)
+        kinked = used.settings.resampling != "moments" or used.settings.proposal == "twisted"
+        if method in ("optimize", "laplace_sample") and kinked:
             arguments |= _tolerance(method, arguments, posterior.region.scale)
         resolved = measure.resolve(evaluator, used.settings, posterior.region.points)
     for message in evaluator.progress.warnings:
@@ -107,7 +110,7 @@ def _filter(
             f"{method} {cause}, and this model's whole numbers, jumps or rare events leave it "
             f"none that can be trusted. Use {instead}."
         )
-    least = choice.smallest_smooth(survey)
+    least = max(choice.smallest_smooth(survey), FEWEST_TO_CLIMB * smooth)
     if found := judge.of_size(given.particles) if given else judge.from_size(least):
         return found
     size = f"{given.particles} particles" if given else f"up to {fixed.MOST_PARTICLES} particles"
@@ -149,6 +152,8 @@ def _dynamics(
     arguments: Arguments,
     starts: list[Any],
     rng: np.random.Generator,
+    *,
+    in_bulk: bool,
 ) -> Arguments:
     """Return a first metric for Stan to adapt or, where it cannot, what our own warm-up found."""
     evaluator, problem = posterior.evaluator, posterior.evaluator.problem
@@ -172,6 +177,8 @@ def _dynamics(
         chosen |= {} if arguments.get("save_warmup") else {"iter_warmup": 0}
         if used.rough and "max_treedepth" not in arguments:
             chosen["max_treedepth"] = nuts.rough_depth(plans[0].options["duration"], dynamics)
+    elif in_bulk and "iter_warmup" not in arguments and not arguments.get("save_warmup"):
+        chosen = {"iter_warmup": plans[0].warmup, **nuts.phases(plans[0].warmup)}
     if options.metric == "unit_e":
         return chosen
     kind = "dense_e" if dynamics.metric.dense else "diag_e"

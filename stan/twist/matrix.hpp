@@ -20,10 +20,11 @@ using Vector = std::vector<double>;
 class Matrix {
  public:
   // Fills it with zeros.
-  void reset(Index rows, Index columns) {
+  PYSTANPF_INLINE void reset(Index rows, Index columns) {
     rows_ = rows, columns_ = columns;
-    if (Index(values_.size()) < rows * columns) values_.resize(rows * columns);
-    std::fill_n(values_.data(), rows * columns, 0.0);
+    if (Index(values_.size()) < rows * columns + kFew) values_.resize(rows * columns + kFew);
+    std::fill_n(values_.data(), kFew, 0.0);  // In line. For a scalar state this is all.
+    if (rows * columns > kFew) std::fill_n(values_.data(), rows * columns, 0.0);
   }
 
   Index rows() const { return rows_; }
@@ -38,20 +39,31 @@ class Matrix {
   }
 
  private:
+  static constexpr Index kFew = 4;
+
   Index rows_ = 0, columns_ = 0;
   Vector values_;
 };
+
+// Calls f(0), ..., f(size - 1). A scalar state's rows are too short to repay a vector loop's
+// set-up.
+template <class F>
+PYSTANPF_INLINE void each(Index size, F f) {
+  if (size == 1) return f(0);
+  if (size == 2) return f(0), f(1);
+  for (Index k = 0; k < size; ++k) f(k);
+}
 
 // to += factor * from
 PYSTANPF_INLINE void add_row(double factor, const double* __restrict from, Index size,
                              double* __restrict to) {
   if (factor == 0) return;
-  for (Index k = 0; k < size; ++k) to[k] += factor * from[k];
+  each(size, [&](Index k) { to[k] += factor * from[k]; });
 }
 
 PYSTANPF_INLINE double inner(const double* a, const double* b, Index size) {
   double total = 0;
-  for (Index k = 0; k < size; ++k) total += a[k] * b[k];
+  each(size, [&](Index k) { total += a[k] * b[k]; });
   return total;
 }
 
@@ -79,6 +91,14 @@ inline void add_cross(double factor, const Matrix& a, const Matrix& b, Matrix& o
 
 // s = a s a', for a symmetric s.
 inline void sandwich(const Matrix& a, Matrix& s, Matrix& scratch) {
+  if (a.rows() == 2 && a.columns() == 2) {  // A scalar state's.
+    const double p = s[0][0], q = s[0][1], r = s[1][1];
+    for (Index i = 0; i < 2; ++i) {
+      const double u = a[i][0] * p + a[i][1] * q, v = a[i][0] * q + a[i][1] * r;
+      for (Index j = 0; j < 2; ++j) s[i][j] = u * a[j][0] + v * a[j][1];
+    }
+    return;
+  }
   multiply(a, s, scratch);
   transpose(scratch, s);
   multiply(a, s, scratch);

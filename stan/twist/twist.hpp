@@ -50,7 +50,7 @@ class Twist {
 
  private:
   // A change in the number of sweeps makes the value jump, which matters only if it is smooth.
-  static constexpr twist::Sweeps::Effort kSmooth{12, 12, 0.01, 0}, kRough{3, 3, 1, 0.2};
+  static constexpr twist::Sweeps::Effort kSmooth{12, 12, 0.05, 0}, kRough{3, 3, 1, 0.2};
   static constexpr twist::Sweeps::Effort kCounts{2, 5, 1, 1};
   static constexpr double kTrust = 0.5;  // A twist that is too wide costs less than one too narrow.
   static constexpr int kPilots = 2;      // The first is often blind, and lags behind the data.

@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 import pytest
+from arch.data import sp500
 from cmdstanpy import CmdStanMCMC
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from pystanpf import Settings, arviz_compat
+from tests import reference
 from tests.inference import cases
 from tests.support import build
 
@@ -59,6 +61,24 @@ def test_the_optimizers(gompertz):
     assert abs(model.optimize(data, seed=1).stan_variable("s") - mode) < 0.3 * sd
     for method in model.laplace_sample, model.pathfinder:
         assert abs(method(data, seed=1).stan_variable("s").mean() - mean) < 0.5 * sd
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_the_optimizer_reaches_the_mode_of_a_series_with_crashes(seed):
+    """A small twisted filter has the right value here, but a gradient that fails a line search."""
+    y = 100 * np.diff(np.log(sp500.load()["Adj Close"].loc["2017":"2018"]))
+    fit = build("stochastic_volatility").optimize({"T": len(y), "y": y}, seed=seed)
+    assert fit.converged
+    at = [fit.stan_variable(name) for name in ("mu", "phi", "sigma")]
+
+    def loss(x):
+        prior = stats.norm.logpdf(x[:2]).sum() + stats.gamma.logpdf(x[2], 2, scale=0.1)
+        return -prior - reference.stochastic_volatility(y, *x).loglik
+
+    best = optimize.minimize(
+        loss, at, method="Nelder-Mead", options={"xatol": 0.005, "fatol": 0.005}
+    )
+    assert loss(at) - best.fun < 0.3**2 / 2  # Within 0.3 sd.
 
 
 def test_moments_is_kept_where_it_is_harmless():
