@@ -80,7 +80,7 @@ def stan_can_adapt(dynamics: Dynamics, rough: bool, metric: str | None) -> bool:
 
 
 def phases(warmup: int) -> dict[str, int]:
-    """The chain starts in the bulk, so spend less of the warm-up than Stan does on getting there."""
+    """The chain starts in the bulk, so spend less than Stan does on getting there."""
     short = {"adapt_init_phase": warmup // 12, "adapt_metric_window": warmup // 6}
     return short if warmup >= 150 else {}
 
