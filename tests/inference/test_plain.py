@@ -75,9 +75,7 @@ def test_the_optimizer_reaches_the_mode_of_a_series_with_crashes(seed):
         prior = stats.norm.logpdf(x[:2]).sum() + stats.gamma.logpdf(x[2], 2, scale=0.1)
         return -prior - reference.stochastic_volatility(y, *x).loglik
 
-    best = optimize.minimize(
-        loss, at, method="Nelder-Mead", options={"xatol": 0.005, "fatol": 0.005}
-    )
+    best = optimize.minimize(loss, at, bounds=[(-2, 0), (0.9, 0.98), (0.2, 0.6)], tol=1e-6)
     assert loss(at) - best.fun < 0.3**2 / 2  # Within 0.3 sd.
 
 
