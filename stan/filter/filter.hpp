@@ -54,7 +54,7 @@ class Filter {
         kept_(purpose == kReverse ? rows_worth_keeping(settings) : KeptRows{}),
         tape_(shape, kept_.observe + kept_.move, resampler_->memo_size(), series_.steps(),
               purpose == kReverse, problem.tape_budget ? problem.tape_budget : Tape::kBudget),
-        noise_(noise_spec(settings), true),
+        noise_(noise_spec(settings), !problem.fresh_seed),
         tries_(settings.tries > 1
                    ? std::make_unique<Tries>(noise_spec(settings), shape, settings.tries)
                    : nullptr),

@@ -39,6 +39,7 @@ struct Orders {
     Problem problem = given;
     problem.pf.resize(std::max<std::size_t>(problem.pf.size(), 3));
     problem.pf[0] = order.particles, problem.pf[1] = order.seed, problem.pf[2] = order.proposal;
+    problem.fresh_seed = true;
     try {
       order.value = run(problem);
     } catch (const std::domain_error& error) {

@@ -36,6 +36,7 @@ struct Problem {
   std::function<std::vector<Scalars>()> own_scalars = nullptr;  // By argument.
   int model = 0;                                                // Its number in the program.
   std::function<std::string(int)> nan_at = nullptr;  // Names a covariate that is NaN at a step.
+  bool fresh_seed = false;  // Whether no later call will share its noise, or gain by a cache.
 
   // The same call, on the first steps of its series or under other settings.
   Problem on(const Argument& series, std::vector<double> settings) const {
