@@ -79,12 +79,6 @@ def stan_can_adapt(dynamics: Dynamics, rough: bool, metric: str | None) -> bool:
     return dynamics.tune_metric and bool(variances.min() > LEAST_VARIANCE)
 
 
-def phases(warmup: int) -> dict[str, int]:
-    """The chain starts in the bulk, so spend less than Stan does on getting there."""
-    short = {"adapt_init_phase": warmup // 12, "adapt_metric_window": warmup // 6}
-    return short if warmup >= 150 else {}
-
-
 def run_nuts(plan: Plan, monitor: Monitor) -> Chain:
     options, dynamics, start = dict(plan.options), plan.dynamics, plan.start
     asked = options["adapt_engaged"] or any(name in options for name in STAN_ADAPTATION)
@@ -92,7 +86,8 @@ def run_nuts(plan: Plan, monitor: Monitor) -> Chain:
     skip = plan.warmup if stan_adapts else 0
 
     warmup, warmup_gradients = None, 0
-    options = phases(skip) | options
+    if skip >= 150:  # The chain starts in the bulk, so spend less than Stan does on getting there.
+        options = {"adapt_init_phase": skip // 12, "adapt_metric_window": skip // 6, **options}
     if not skip:
         state, dynamics, history = warm_up(plan, monitor)
         start, warmup_gradients = state.position, sum(entry[1].gradients for entry in history)

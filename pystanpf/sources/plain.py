@@ -69,12 +69,11 @@ def prepared(model: Built, method: str, arguments: Arguments) -> tuple[Arguments
         evaluator.progress.note(f"The filter is {choice.describe(used.settings)}.")
         arguments["data"] = {**data, "pf": used.settings.vector}
         count = arguments.get("chains", 4) if method == "sample" else arguments.get("num_paths", 4)
-        if in_bulk := not starts:
+        if not starts:
             starts = chains.starts_for(evaluator, posterior.region, used.settings, count)
             arguments |= _inits(method, arguments, list(map(problem.as_variables, starts)))
         if method == "sample" and not any(name in arguments for name in _ADAPTATION):
-            chain_starts = (starts * count)[:count]
-            arguments |= _dynamics(posterior, used, arguments, chain_starts, rng, in_bulk=in_bulk)
+            arguments |= _dynamics(posterior, used, arguments, (starts * count)[:count], rng)
         kinked = used.settings.resampling != "moments" or used.settings.proposal == "twisted"
         if method in ("optimize", "laplace_sample") and kinked:
             arguments |= _tolerance(method, arguments, posterior.region.scale)
@@ -152,8 +151,6 @@ def _dynamics(
     arguments: Arguments,
     starts: list[Any],
     rng: np.random.Generator,
-    *,
-    in_bulk: bool,
 ) -> Arguments:
     """Return a first metric for Stan to adapt or, where it cannot, what our own warm-up found."""
     evaluator, problem = posterior.evaluator, posterior.evaluator.problem
@@ -177,8 +174,6 @@ def _dynamics(
         chosen |= {} if arguments.get("save_warmup") else {"iter_warmup": 0}
         if used.rough and "max_treedepth" not in arguments:
             chosen["max_treedepth"] = nuts.rough_depth(plans[0].options["duration"], dynamics)
-    elif in_bulk and "iter_warmup" not in arguments and not arguments.get("save_warmup"):
-        chosen = {"iter_warmup": plans[0].warmup, **nuts.phases(plans[0].warmup)}
     if options.metric == "unit_e":
         return chosen
     kind = "dense_e" if dynamics.metric.dense else "diag_e"
