@@ -70,16 +70,20 @@ class _Pool:
         self._moments: dict[tuple[int, int], float] = {}
 
     def add(
-        self, density: Density, state: Adaptation, shape: tuple[int, int], rng: np.random.Generator
+        self,
+        density: Density,
+        proposal: Mixture | Screened,
+        shape: tuple[int, int],
+        rng: np.random.Generator,
     ) -> Round:
-        proposal, same = state.proposal, self._proposals and self._proposals[-1] is state.proposal
+        origin = next(i for i, p in enumerate([*self._proposals, proposal]) if p is proposal)
         points = proposal.draw(math.prod(shape), rng)
-        proposed, origin = proposal.log_density(points), len(self._parts) - bool(same)
+        proposed = proposal.log_density(points)
         part = Population.scored(
             density, points.reshape(*shape, -1), proposed.reshape(shape), rng, origin
         )
-        if same:
-            self._parts[-1] = Population.joined([self._parts[-1], part])
+        if origin < len(self._parts):
+            self._parts[origin] = Population.joined([self._parts[origin], part])
         else:
             self._proposals.append(proposal)
             self._parts.append(part)
@@ -144,12 +148,12 @@ def draw(
     most, least = MOST_PROPOSED * total, min(round_size(state.size), total, LARGEST_BATCH)
     pool, count, refits = _Pool(), least, most_rounds(state.size)
 
-    def add_batch() -> tuple[Round, Population, Batches]:
-        new = pool.add(density, state, (chains, math.ceil(count / chains)), rng)
+    def add_batch(proposal: Mixture | Screened) -> tuple[Round, Population, Batches]:
+        new = pool.add(density, proposal, (chains, math.ceil(count / chains)), rng)
         return new, *pool.joined(state.mixture)
 
     with density.stage("Drawing", "sampling", total) as stage:
-        last, raw, source = add_batch()
+        last, raw, source = add_batch(state.proposal)
         with if_time_allows():
             while len(last.points) >= count:
                 drawn, ess = raw.values.size, effective_size(raw.log_weights)
@@ -161,7 +165,10 @@ def draw(
                 stage.expected = stage.done + needed - drawn
                 if refits and (state.rounds or last.efficiency < DATED):
                     state, refits = state.after(last, rng), refits - 1
+                    proposal = state.proposal
+                else:  # The latest may be worthless, and then its draws would never add up.
+                    proposal = source.proposals[int(source.log_shares.argmax())]
                 count = max(least, min(int(2 * ess), total // BATCHES, LARGEST_BATCH))
                 count = max(min(count, int(needed) - drawn), min(least, 25 * chains))
-                last, raw, source = add_batch()
+                last, raw, source = add_batch(proposal)
     return raw, source

@@ -105,6 +105,20 @@ def test_poor_early_batches_spoil_nothing(monkeypatch):
     assert ours > 2 * theirs
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_drawing_ends_when_noise_makes_most_batches_worthless(seed):
+    runs = []
+
+    def counted(x):
+        runs.append(len(x))
+        assert sum(runs) < 20_000
+        return standard(x)
+
+    start, rng = Adaptation(one_part(0, 1, 2)), np.random.default_rng(seed)
+    raw, _ = importance.draw(Noisy(counted, 25), start, (4, 50), rng, wanted=60, fewest=200)
+    assert raw.values.size >= importance.MOST_PROPOSED * 200
+
+
 def test_the_source_knows_each_members_density():
     raw, source = from_a_narrow_start(1)
     assert len(set(source.log_shares)) > 2
